@@ -1,0 +1,1 @@
+"""Finding inputs, reading images and tables, naming and writing derivatives."""

@@ -1,0 +1,1 @@
+"""Diffusion MRI: gradient tables, motion and eddy currents, models and tractography."""

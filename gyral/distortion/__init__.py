@@ -1,0 +1,1 @@
+"""Susceptibility distortion of echo-planar images, for diffusion and functional scans."""

@@ -1,0 +1,1 @@
+"""Grids, transforms, resampling, registration and denoising."""

@@ -1,0 +1,47 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+def unavailable(reason):
+    """A missing resource skips a test on a developer's machine and fails it in CI."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder beside the checkout that holds data/ (real scans) and tools/."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        unavailable("needs the real scans in ../shared/data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def needs():
+    """needs("wb_command") gives the program's path."""
+    return lambda program: shutil.which(program) or unavailable(f"needs {program} on the PATH")
+
+
+@pytest.fixture
+def page(needs):
+    """A headless Chromium page; a script error on it fails the test."""
+    from playwright.sync_api import sync_playwright
+
+    errors = []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=needs("chromium"),
+            args=["--disable-quic", "--enable-unsafe-swiftshader"],
+        )
+        opened = browser.new_page(viewport={"width": 1300, "height": 900})
+        opened.on("pageerror", lambda error: errors.append(str(error)))
+        yield opened
+        browser.close()
+    assert not errors

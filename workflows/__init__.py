@@ -1,0 +1,1 @@
+"""Nipype graphs and their stages: files in, files out."""

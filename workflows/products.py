@@ -1,0 +1,33 @@
+"""What the anatomical graph hands to the diffusion and functional graphs."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Hemisphere:
+    """Meshes with shared vertices, in the T1w's world space."""
+
+    white: Path
+    midthickness: Path
+    pial: Path
+    sphere: Path
+    """Registered to fsLR."""
+    cortex_mask: Path
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    t1w: Path
+    """Bias-corrected, whole head."""
+    mask: Path
+    gm: Path
+    wm: Path
+    csf: Path
+    labels: Path
+    """FreeSurfer ids with Desikan-Killiany cortex."""
+    to_template: Path
+    """Brings images from the T1w to the template, so it maps template points to T1w points."""
+    from_template: Path
+    surfaces: dict[str, Hemisphere] = field(default_factory=dict)
+    """By "L" and "R"; empty when the surface stream is off."""
