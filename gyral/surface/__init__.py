@@ -1,0 +1,1 @@
+"""Cortical surfaces: reconstruction, measurement, registration and sampling."""
