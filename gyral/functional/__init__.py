@@ -1,0 +1,1 @@
+"""Numerics for BOLD series. Unless a function says otherwise, a series is (places, time)."""
