@@ -1,0 +1,107 @@
+"""Whole-brain labels with FreeSurfer's ids: the warped atlas, corrected by the image.
+
+The atlas says which structure is near; the image says where its border runs.
+"""
+
+import numpy as np
+
+from gyral.anatomy import regions
+from gyral.anatomy.regions import among
+from gyral.anatomy.tissue import Fractions
+from gyral.reference import template
+from gyral.volume.filters import gaussian
+from gyral.volume.image import Grid, Volume, bounding_box
+from gyral.volume.morphology import dilate, grow_labels
+from gyral.volume.resample import resample
+from gyral.volume.transforms import Transform
+
+_DEEP = (*regions.VENTRICLES, *regions.DEEP_GREY)
+_UNSEGMENTED_WHITE = (5001, 5002)
+_ATLAS_DOUBT_MM = 1.2
+_LEAST_SIGMA = 0.15
+
+
+def warped_atlas(grid: Grid, scan_to_template: list[Transform]) -> np.ndarray:
+    """The default atlas on a scan's grid. White matter under region 1xxx is 3xxx, under 2xxx 4xxx."""
+    atlas, to_atlas = template.default_labels()
+    merged = np.arange(_UNSEGMENTED_WHITE[1] + 1, dtype=np.int16)
+    merged[[30, 62, 72, 1000, 2000]] = 12, 51, 0, 0, 0  # vessels, septal cavity, unknown cortex
+    return resample(atlas.like(merged[atlas.data]), grid, [*scan_to_template, to_atlas], 0).data
+
+
+def refine_deep(atlas: np.ndarray, normalised: Volume) -> np.ndarray:
+    """Move the borders of ventricles and deep nuclei to where the intensities change.
+
+    Each voxel takes the structure with the highest posterior: the blurred atlas as the prior, and
+    a Gaussian of that structure's intensity in this very scan (after Fischl et al. 2002, Neuron
+    33:341).
+    """
+    if not (deep := among(atlas, _DEEP)).any():
+        return atlas
+    box = bounding_box(deep, int(6 / normalised.voxel_mm.min()))
+    labels, data, voxel_mm = atlas[box], normalised.data[box], normalised.voxel_mm
+    white, cortex, fluid = -1, -2, -3
+    groups = np.select(
+        [among(labels, regions.WHITE) | (labels >= 3000), labels >= 1000, among(labels, (0, 24))],
+        [white, cortex, fluid],
+        labels,
+    )
+    for plexus, ventricle in zip(regions.CHOROID_PLEXUS, regions.LATERAL_VENTRICLES, strict=True):
+        groups[groups == plexus] = ventricle
+    known = {white: (2.95, 0.17), cortex: (2.0, 0.25), fluid: (1.1, 0.3)}
+    known |= dict.fromkeys(regions.VENTRICLES, (1.1, 0.3))
+    best, winner = np.zeros(labels.shape, np.float32), groups.copy()
+    for group in np.unique(groups):
+        near = bounding_box(groups == group, int(4 * _ATLAS_DOUBT_MM / voxel_mm.min()))
+        prior = gaussian(groups[near] == group, _ATLAS_DOUBT_MM / voxel_mm)
+        mean, sigma = known.get(group) or _typical_intensity(data[near], prior)
+        score = prior * (np.exp(-0.5 * ((np.clip(data[near], 1, 3) - mean) / sigma) ** 2) / sigma + 1e-3)
+        score = gaussian(score, 0.5 / voxel_mm)
+        winner[near][score > best[near]] = group
+        np.maximum(best[near], score, out=best[near])
+
+    changed = (winner != groups) & ((winner > 0) | deep[box])
+    changed &= deep[box] | among(np.maximum(winner, 0), _DEEP)
+    refined = atlas.copy()
+    refined[box][changed] = np.maximum(winner, 0)[changed]
+    for group in (white, cortex):
+        given_back = changed & (winner == group)
+        nearest = grow_labels(labels * (groups == group), dilate(given_back, voxel_mm, 4.0))
+        refined[box][given_back] = nearest[given_back]
+    plexus = among(labels, regions.CHOROID_PLEXUS)
+    in_fluid = plexus & (data < 1.5) & among(np.maximum(winner, 0), regions.VENTRICLES)
+    refined[box][in_fluid] = winner[in_fluid]
+    return refined
+
+
+def _typical_intensity(data: np.ndarray, prior: np.ndarray) -> tuple[float, float]:
+    core = data[prior >= 0.6 * prior.max()]
+    median = float(np.median(core))
+    return median, max(1.4826 * float(np.median(np.abs(core - median))), _LEAST_SIGMA)
+
+
+def label_brain(atlas: np.ndarray, fractions: Fractions, voxel_mm: np.ndarray) -> np.ndarray:
+    """Cortex, white matter and cerebellum from the tissue classes, named after the atlas."""
+    classes = fractions.classes()
+    solid = (classes > 0) & (fractions.csf < 0.5)
+    grey = solid & (fractions.gm >= fractions.wm)
+    deep = among(atlas, (*_DEEP, *regions.CHOROID_PLEXUS)) & (classes > 0)
+    cerebral = np.where(deep | (atlas == regions.CSF), 0, atlas)
+    nearest = grow_labels(grow_labels(cerebral * solid, solid & ~deep), classes > 0)
+
+    is_right = (nearest // 1000 % 2 == 0) | (nearest == _UNSEGMENTED_WHITE[1])
+    white = np.where(is_right, regions.RIGHT_WHITE, regions.LEFT_WHITE)
+    labels = np.where(nearest >= 1000, white, nearest)
+    # Grey voxels beside nuclei and ventricles are claustrum, lesions or partial volume, not cortex.
+    inner = dilate(among(atlas, (*regions.BASAL_NUCLEI, *regions.LATERAL_VENTRICLES)), voxel_mm, 3.0)
+    cortex = grey & (nearest >= 1000) & (nearest < 5000) & ~(inner & (nearest >= 3000))
+    labels[cortex] = np.where(nearest >= 3000, nearest - 2000, nearest)[cortex]
+    for white_id, cortex_id in ((7, 8), (46, 47)):
+        side = (nearest == white_id) | (nearest == cortex_id)
+        # FreeSurfer's cerebellar white matter is the trunk, without the blades of the folia.
+        trunk = dilate(nearest == white_id, voxel_mm, 2.0) & ~grey
+        labels[side] = np.where(trunk, white_id, cortex_id)[side]
+    labels[~solid | (labels == 0)] = regions.CSF
+    labels[deep] = atlas[deep]
+    labels[deep & ~solid & ~among(atlas, regions.VENTRICLES)] = regions.CSF
+    return (labels * (classes > 0)).astype(np.int16)
