@@ -1,0 +1,30 @@
+"""Fetch the templates and atlases ahead of time, or list them with their terms."""
+
+from bids_app.arguments import Parser
+from bids_app.terminal import logging_to
+from gyral.reference.cache import cache_folder, fetch_defaults, fetch_restricted, manifest
+
+
+def main(argv: list[str]) -> int:
+    parser = Parser("gyral reference", __doc__)
+    parser.add_argument("action", choices=["fetch", "list"])
+    parser.add_argument(
+        "atlases",
+        nargs="*",
+        metavar="ATLAS",
+        help="Also fetch these atlases with restricted terms.",
+    )
+    given = parser.parse_args(argv)
+    if given.action == "fetch":
+        with logging_to(None):
+            fetch_defaults()
+            for name in given.atlases:
+                print(f"Terms of {name}:\n{fetch_restricted(name)}")
+    else:
+        for wheel in manifest():
+            for group in wheel["files"]:
+                print(wheel["requirement"] + ("" if group["default"] else ", on request only"))
+                print(*(f"  {member}" for member in group["members"]), sep="\n")
+                print(f"  Terms: {group['licence']}\n  Cite: {group['citation']}\n")
+    print(f"Reference data: {cache_folder()}")
+    return 0

@@ -1,0 +1,136 @@
+"""Running the participant level."""
+
+import logging
+import shlex
+import shutil
+import sys
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from bids_app.arguments import Request
+from bids_app.planning import describe_plan, plan_participants, study_settings, work_root
+from bids_app.resources import available_cores, available_memory_gb
+from bids_app.terminal import Display, logging_to
+from bids_app.tracking import Tracker
+from gyral import __version__
+from gyral.dataset.derivatives import prepare_output, software_versions
+from gyral.dataset.files import write_json
+from gyral.dataset.inputs import select_subjects
+from gyral.dataset.jobs import announced_job, claimed, job_path
+from gyral.dataset.records import log_folder
+from gyral.errors import GyralError, TemporaryError
+from gyral.reference.cache import fetch_defaults
+from gyral.report.participant import write_participant_report
+from gyral.settings.run import RunOptions
+from workflows.engine.graph import Step
+
+log = logging.getLogger(__name__)
+
+# Nipype's scheduling costs grow with the square of a graph's size.
+PARTICIPANTS_PER_GRAPH = 24
+
+
+def _begin(tracker: Tracker) -> None:
+    participant = tracker.participant
+    for remark in participant.plan.graph.remarks:
+        level = logging.DEBUG if remark.skipped else logging.WARNING
+        log.log(level, "sub-%s: %s", participant.subject, remark.text)
+    for error in participant.errors:
+        log.error("sub-%s: %s", participant.subject, error)
+    if participant.plan.pending:
+        folder = log_folder(participant.plan.store.out_dir, participant.subject)
+        write_json(folder / "settings.json", participant.settings.model_dump(mode="json"))
+        write_json(folder / "versions.json", software_versions())
+    tracker.save()
+
+
+def _finish(tracker: Tracker) -> None:
+    store = tracker.participant.plan.store
+    write_participant_report(store.out_dir, store.subject)
+    if not tracker.causes and not tracker.participant.settings.run.keep_work:
+        shutil.rmtree(store.work_dir, ignore_errors=True)
+
+
+def _run_stages(trackers: list[Tracker], folder: Path, run: RunOptions) -> None:
+    from workflows.engine.scheduler import run_plans
+
+    assert run.nprocs and run.mem_gb
+    by_subject = {tracker.participant.subject: tracker for tracker in trackers}
+    display = Display(sum(tracker.open_steps for tracker in trackers))
+
+    def on_change(step: Step, state: str, cause: str) -> None:
+        tracker = by_subject[step.scope.subject]
+        before = tracker.open_steps
+        tracker.update(step, state, cause)
+        if state == "running":
+            display.stage_started(tracker.label(step))
+        else:
+            display.stage_ended(tracker.label(step), before - tracker.open_steps)
+        if not tracker.open_steps:
+            _finish(tracker)
+
+    size = max(PARTICIPANTS_PER_GRAPH, 2 * run.nprocs)
+    with display:
+        for first in range(0, len(trackers), size):
+            plans = [tracker.participant.plan for tracker in trackers[first : first + size]]
+            run_plans(plans, folder, on_change, run.nprocs, run.mem_gb, run.plugin, run.plugin_args)
+
+
+def _summarise(trackers: list[Tracker], busy: dict[str, GyralError], out_dir: Path) -> int:
+    failed = [tracker for tracker in trackers if tracker.causes]
+    complete = len(trackers) - len(failed)
+    log.info("%d of %d participants complete.", complete, len(trackers) + len(busy))
+    if trackers:
+        name = trackers[0].participant.subject if len(trackers) == 1 else "*"
+        log.info("Reports: %s", out_dir / f"sub-{name}.html")
+    codes = {error.exit_code for error in busy.values()}
+    for tracker in failed:
+        log.error("sub-%s failed. %s", tracker.participant.subject, tracker.causes[0])
+        codes |= {error.exit_code for error in tracker.participant.errors} or {1}
+    for subject, error in busy.items():
+        log.error("sub-%s was not started. %s", subject, error)
+    return 1 if len(codes) > 1 else max(codes, default=0)
+
+
+def run_participants(request: Request) -> int:
+    started, study = time.monotonic(), study_settings(request)
+    subjects = select_subjects(request.bids_dir, request.subjects)
+    if request.dry_run:
+        participants = plan_participants(request, study, subjects)
+        print("\n".join(map(describe_plan, participants)))
+        return max((e.exit_code for one in participants for e in one.errors), default=0)
+
+    nprocs = study.run.nprocs or available_cores()
+    mem_gb = study.run.mem_gb or available_memory_gb()
+    run = study.run.model_copy(update={"nprocs": nprocs, "mem_gb": mem_gb})
+    prepare_output(request.bids_dir, request.out_dir)
+    with ExitStack() as stack:
+        job = stack.enter_context(announced_job(request.out_dir, subjects, nprocs))
+        log_file = job_path(request.out_dir, job).with_suffix(".log")
+        stack.enter_context(logging_to(log_file))
+        log.debug("Command: %s", shlex.join(sys.argv))
+        log.info("gyral %s on %d cores and %.0f GB. Log: %s", __version__, nprocs, mem_gb, log_file)
+        busy: dict[str, GyralError] = {}
+        for subject in subjects:
+            try:
+                stack.enter_context(claimed(request.out_dir, subject, job))
+            except TemporaryError as error:
+                busy[subject] = error
+        free = [subject for subject in subjects if subject not in busy]
+        trackers = (
+            [Tracker(one, job) for one in plan_participants(request, study, free)] if free else []
+        )
+        waiting = [tracker for tracker in trackers if tracker.open_steps]
+        if waiting:
+            fetch_defaults()
+        for tracker in trackers:
+            _begin(tracker)
+            if not tracker.open_steps:
+                _finish(tracker)
+        if waiting:
+            _run_stages(waiting, work_root(request, study) / f"nipype-{job}", run)
+        with suppress(OSError):
+            work_root(request, study).rmdir()
+        log.info("Ran for %.0f s.", time.monotonic() - started)
+        return _summarise(trackers, busy, request.out_dir)

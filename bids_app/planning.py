@@ -1,0 +1,99 @@
+"""From a request to each participant's plan, and printing it for --dry-run."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bids_app.arguments import Request
+from gyral.dataset.derivatives import check_outside_input
+from gyral.dataset.images import load_grid
+from gyral.dataset.inputs import index_images, parse_name, read_sessions
+from gyral.errors import GyralError, MissingInputError, NothingSelectedError, UsageError
+from gyral.report.participant import stage_label
+from gyral.settings.study import Settings, load_settings, merged
+from workflows.engine.graph import Graph, Scope
+from workflows.engine.plan import Plan, make_plan
+from workflows.engine.store import Store
+from workflows.participant import build_participant
+
+
+@dataclass
+class Participant:
+    subject: str
+    settings: Settings
+    plan: Plan
+    errors: list[GyralError] = field(default_factory=list)
+    """What kept all or part of the graph from being planned."""
+
+
+def study_settings(request: Request) -> Settings:
+    return load_settings([request.config] if request.config else [], request.flags)
+
+
+def work_root(request: Request, study: Settings) -> Path:
+    if study.run.work_dir is None:
+        return request.out_dir / ".work"
+    check_outside_input(study.run.work_dir, request.bids_dir)
+    # Several studies may share one scratch disk.
+    digest = hashlib.sha256(bytes(request.out_dir)).hexdigest()
+    return study.run.work_dir.resolve() / f"gyral-{digest[:10]}"
+
+
+def _own_settings(request: Request, study: Settings, store: Store) -> Settings:
+    folder = study.run.participant_configs or request.bids_dir / "code" / "gyral"
+    own = folder / f"sub-{store.subject}.json"
+    files = [path for path in (request.config, own if own.exists() else None) if path]
+    settings = load_settings(files, request.flags)
+    # Leaving surfaces out of --stages must not undo the warp and labels that they refined.
+    made = any(record["pipeline"] == "surface" for record in store.records().values())
+    if "surface" in settings.run.stages or made:
+        return settings
+    return load_settings(files, merged(request.flags, {"surface": {"enabled": False}}))
+
+
+def _plan_one(request: Request, study: Settings, subject: str, images: list[Path]) -> Participant:
+    store = Store(request.out_dir, work_root(request, study) / f"sub-{subject}", subject)
+    try:
+        settings = _own_settings(request, study, store)
+        sessions = read_sessions(request.bids_dir, subject, images)
+        graph = build_participant(subject, sessions, request.sessions, settings)
+        plan = make_plan(graph, store, request.rerun)
+        for path in () if request.dry_run else plan.input_files():
+            if path.name.endswith((".nii", ".nii.gz")):
+                load_grid(path)  # a bad header is reported now, not minutes into the run
+    except GyralError as error:
+        return Participant(subject, study, Plan(Graph(Scope(subject)), store), [error])
+    return Participant(subject, settings, plan)
+
+
+def plan_participants(
+    request: Request, study: Settings, subjects: Sequence[str]
+) -> list[Participant]:
+    if study.run.participant_configs and not study.run.participant_configs.is_dir():
+        raise MissingInputError(f"{study.run.participant_configs} is not a folder; check the path.")
+    images = index_images(request.bids_dir, subjects)
+    sessions = {parse_name(path)[0].get("ses") for paths in images.values() for path in paths}
+    if unknown := sorted(set(request.sessions) - sessions):
+        raise NothingSelectedError(
+            f"No selected participant has session {', '.join(unknown)}; "
+            f"they have {', '.join(sorted(filter(None, sessions))) or 'no sessions'}."
+        )
+    participants = [_plan_one(request, study, subject, images[subject]) for subject in subjects]
+    steps = [step for one in participants for step in one.plan.graph.steps.values()]
+    names = {name for step in steps for name in (step.function.__name__, step.scope.pipeline)}
+    if steps and (unknown := sorted(set(request.rerun) - names - {step.id for step in steps})):
+        raise UsageError(f"--rerun knows no {unknown[0]}; choose from {', '.join(sorted(names))}.")
+    return participants
+
+
+def describe_plan(participant: Participant) -> str:
+    plan, lines = participant.plan, [f"sub-{participant.subject}"]
+    for step in plan.graph.steps.values():
+        label = f"{stage_label(step.describe())} [{step.function.__name__}]"
+        reason = plan.pending.get(step.id)
+        lines.append(f"  run    {label}: {reason}" if reason else f"  done   {label}")
+    for remark in plan.graph.remarks:
+        session = f"ses-{remark.session} " if remark.session else ""
+        lines.append(f"  {'skip' if remark.skipped else 'note'}   {session}{remark.text}")
+    return "\n".join(lines + [f"  error  {error}" for error in participant.errors])

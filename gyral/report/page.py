@@ -1,0 +1,44 @@
+"""Rendering the Jinja2 templates. Everything that is filled in is escaped."""
+
+import base64
+import math
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from gyral import __version__
+from gyral.dataset.files import write_text
+
+
+def number(value: Any) -> str:
+    """A table cell: four significant digits for reals, n/a for what is missing."""
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return "n/a"
+    if isinstance(value, float):
+        return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    return str(value)
+
+
+def embedded_png(path: Path) -> str:
+    return "data:image/png;base64," + base64.b64encode(path.read_bytes()).decode()
+
+
+@cache
+def environment() -> Environment:
+    loader = PackageLoader("gyral.report")
+    found = Environment(
+        loader=loader,
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    found.filters |= {"number": number, "embedded_png": embedded_png}
+    found.globals["version"] = __version__
+    return found
+
+
+def write_page(path: Path, template: str, **context: Any) -> Path:
+    return write_text(path, environment().get_template(template).render(**context))

@@ -1,0 +1,74 @@
+"""A participant's HTML report, put together from what each stage recorded."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from gyral.dataset.records import Record, read_records, read_stamped, state_path
+from gyral.report.page import write_page
+
+
+def stage_label(step: Mapping[str, Any]) -> str:
+    """A stage's title, with the session and the run or hemisphere."""
+    details = [part for part in (step["session"] and f"ses-{step['session']}", step["tag"]) if part]
+    return step["title"] + (f" ({', '.join(details)})" if details else "")
+
+
+def _sections(records: list[Record]) -> list[dict[str, Any]]:
+    grouped: dict[str, dict[str, list[Record]]] = defaultdict(lambda: defaultdict(list))
+    for record in records:
+        session = f"ses-{record['session']}: " if record["session"] else ""
+        if record["measures"] or record["figures"] or record["tables"]:
+            grouped[session + record["pipeline"].capitalize()][record["tag"]].append(record)
+    return [
+        {
+            "title": title,
+            "runs": [
+                {"title": {"L": "Left hemisphere", "R": "Right hemisphere"}.get(tag, tag)}
+                | {
+                    kind: [item for record in members for item in record[kind]]
+                    for kind in ("measures", "figures", "tables")
+                }
+                for tag, members in sorted(runs.items())
+            ],
+        }
+        for title, runs in grouped.items()
+    ]
+
+
+def _notices(state: Record, records: list[Record]) -> list[tuple[str, str]]:
+    notices = [("error", text) for text in state["errors"]]
+    for step in state["steps"]:
+        if step["state"] == "failed":
+            notices.append(("error", f"{stage_label(step)} failed. {step['cause']}"))
+    if waiting := [stage_label(s) for s in state["steps"] if s["state"] not in ("done", "failed")]:
+        notices.append(("error", f"Not finished: {', '.join(waiting)}."))
+    notices += [("warning", r["text"]) for r in state["remarks"] if not r["skipped"]]
+    notices += [("warning", f"{stage_label(r)}: {text}") for r in records for text in r["warnings"]]
+    return notices
+
+
+def write_participant_report(out_dir: Path, subject: str) -> Path:
+    state = read_stamped(state_path(out_dir, subject)) or {"errors": [], "steps": [], "remarks": []}
+    records = list(read_records(out_dir, subject).values())
+    return write_page(
+        out_dir / f"sub-{subject}.html",
+        "participant.html",
+        subject=subject,
+        notices=_notices(state, records),
+        sections=_sections(records),
+        versions=sorted({record["version"] for record in records}),
+        methods=list(dict.fromkeys(text for record in records for text in record["methods"])),
+        skipped=list(dict.fromkeys(r["text"] for r in state["remarks"] if r["skipped"])),
+        usage=[
+            {
+                "Stage": stage_label(record),
+                "Seconds": record["usage"]["seconds"],
+                "Threads": record["usage"]["threads"],
+                "Peak GB": record["usage"]["peak_gb"],
+                "Finished": record["finished"],
+            }
+            for record in records
+        ],
+    )

@@ -1,0 +1,32 @@
+"""How a run is carried out. None of these options changes a number."""
+
+from typing import Any, Literal
+
+from pydantic import Field
+
+from gyral.settings.base import InputPath, Options
+
+Pipeline = Literal["anatomy", "surface", "diffusion", "functional"]
+
+
+class RunOptions(Options):
+    stages: tuple[Pipeline, ...] = Field(
+        ("anatomy", "surface", "diffusion", "functional"), min_length=1
+    )
+    """Pipelines to run. Anatomy always runs, and surfaces made earlier stay in use."""
+    nprocs: int | None = Field(None, ge=1)
+    """Cores to use; unset, all that SLURM, the cgroup or the machine allows."""
+    mem_gb: float | None = Field(None, gt=0)
+    """Memory that stages may use together; unset, 90 % of what SLURM, the cgroup or the machine
+    allows."""
+    work_dir: InputPath | None = None
+    """Folder for scratch files; unset, `.work` in the output folder."""
+    keep_work: bool = False
+    """Keep scratch files after success, which makes reruns with changed options shorter."""
+    participant_configs: InputPath | None = None
+    """Folder of optional `sub-<label>.json` files that override the study's options; unset,
+    `code/gyral` in the dataset."""
+    plugin: Literal["MultiProc", "Linear", "SLURM", "SGE", "PBS", "LSF", "Condor"] = "MultiProc"
+    """Nipype execution plugin."""
+    plugin_args: dict[str, Any] = {}
+    """Arguments for that plugin, such as `sbatch_args`."""

@@ -1,0 +1,70 @@
+"""All participant-level options, and the layers that they come from."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from gyral.dataset.files import read_json
+from gyral.errors import UsageError
+from gyral.settings.anatomy import AnatomyOptions
+from gyral.settings.base import Options, validate
+from gyral.settings.diffusion import DiffusionOptions
+from gyral.settings.distortion import DistortionOptions
+from gyral.settings.functional import FunctionalOptions
+from gyral.settings.run import RunOptions
+from gyral.settings.surface import SurfaceOptions
+
+
+class Settings(Options):
+    format_version: Literal[1] = 1
+    """Version of this file's layout."""
+    run: RunOptions = RunOptions()
+    """What runs, and with which resources."""
+    anatomy: AnatomyOptions = AnatomyOptions()
+    """Tissue classes, labels and the registration to the template."""
+    surface: SurfaceOptions = SurfaceOptions()
+    """Cortical surfaces and their measures."""
+    distortion: DistortionOptions = DistortionOptions()
+    """Susceptibility correction and alignment of diffusion and functional scans."""
+    diffusion: DiffusionOptions = DiffusionOptions()
+    """The diffusion pipeline."""
+    functional: FunctionalOptions = FunctionalOptions()
+    """The functional pipeline."""
+
+
+def merged(base: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
+    """`layer` over `base`: sections merge key by key, and anything else is replaced."""
+    result = dict(base)
+    for key, value in layer.items():
+        both = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
+        result[key] = merged(result[key], value) if both else value
+    return result
+
+
+def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
+    """["a.b=1"] as {"a": {"b": 1}}. A value is JSON if it can be, else text."""
+    layer: dict[str, Any] = {}
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        if not equals:
+            raise UsageError(f"--set takes NAME=VALUE, as in surface.enabled=false, not {name}.")
+        try:
+            value = json.loads(text)
+        except json.JSONDecodeError:
+            value = text
+        for key in reversed(name.strip().split(".")):
+            value = {key: value}
+        layer = merged(layer, value)
+    return layer
+
+
+def load_settings(files: Sequence[Path] = (), flags: Mapping[str, Any] | None = None) -> Settings:
+    """Defaults, then each file in turn, then flags."""
+    layers = [(read_json(path), str(path), path.absolute().parent) for path in files]
+    settings = Settings()
+    for layer, source, folder in (*layers, (dict(flags or {}), "Command line", Path.cwd())):
+        layer.pop("$schema", None)
+        content = merged(settings.model_dump(exclude_unset=True), layer)
+        settings = validate(Settings, content, source, folder)
+    return settings

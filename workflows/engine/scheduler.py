@@ -1,0 +1,214 @@
+"""The Nipype side: one interface for all stages, and the MultiProc plugin that runs them."""
+
+import logging
+import multiprocessing
+import os
+import re
+import shutil
+import signal
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from nipype import Node, Workflow
+from nipype.interfaces.base import DynamicTraitedSpec, SimpleInterface, TraitedSpec, traits
+from nipype.interfaces.io import add_traits
+from nipype.pipeline.plugins.multiproc import MultiProcPlugin, run_node
+
+from workflows.engine.execute import DISK_FULL, Task, run_task
+from workflows.engine.graph import Step
+from workflows.engine.plan import Plan
+
+Listener = Callable[[Step, str, str], None]
+"""Called with a step, its new state (running, done or failed) and the cause of a failure."""
+
+
+class _Inputs(DynamicTraitedSpec):
+    num_threads = traits.Int(1, usedefault=True, nohash=True)
+
+
+class _Outputs(TraitedSpec):
+    record = traits.Str(desc="the stage's record, which holds its result")
+
+
+class StageInterface(SimpleInterface):
+    input_spec = _Inputs
+    output_spec = _Outputs
+    _always_run = True  # the plan has left out what is finished
+
+    def __init__(self, task: Task) -> None:
+        super().__init__()
+        self.task = task
+        add_traits(self.inputs, [_identifier(source.id) for source in task.upstream])
+
+    def _run_interface(self, runtime: Any) -> Any:
+        run_task(self.task, self.inputs.num_threads)
+        self._results["record"] = str(self.task.store.path(self.task.step.id))
+        return runtime
+
+
+def _identifier(text: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_]", lambda match: f"_{ord(match[0]):x}_", text)
+
+
+def build_workflow(plans: Sequence[Plan], folder: Path, nprocs: int, mem_gb: float) -> Workflow:
+    workflow = Workflow("gyral", base_dir=str(folder))
+    workflow.config["execution"] |= {
+        "poll_sleep_duration": 0.1,
+        "crashdump_dir": str(folder),
+        "crashfile_format": "txt",
+        "create_report": False,
+        "remove_unnecessary_outputs": False,
+    }
+    for plan in plans:
+        steps, nodes = plan.graph.steps, {}
+        keys = {step_id: plan.key(step_id) for step_id in steps}
+        for step in (steps[step_id] for step_id in plan.pending):
+            task = Task(step, [steps[source] for source in step.upstream], keys, plan.store)
+            plan.store.path(step.id, ".error").unlink(missing_ok=True)
+            nodes[step.id] = node = Node(
+                StageInterface(task),
+                name=_identifier(f"sub_{plan.store.subject}_{step.id}"),
+                n_procs=min(step.info.threads, nprocs),
+                mem_gb=min(step.info.mem_gb, mem_gb),
+            )
+            workflow.add_nodes([node])
+            for source in nodes.keys() & step.upstream:
+                workflow.connect(nodes[source], "record", node, _identifier(source))
+    return workflow
+
+
+def _start_worker(nprocs: int) -> None:
+    os.environ["NUMBA_NUM_THREADS"] = str(nprocs)
+    os.environ.setdefault("GOMP_SPINCOUNT", "20000")  # idle threads should not burn a core
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _silence_nipype()
+
+    def leave_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def _silence_nipype() -> None:
+    logger = logging.getLogger("nipype")
+    logger.handlers, logger.propagate = [logging.NullHandler()], False
+
+
+class StagePlugin(MultiProcPlugin):
+    """MultiProc that shares out free cores, and outlives a killed worker.
+
+    A process pool breaks as a whole when one worker dies, so each worker has a pool of its own.
+    """
+
+    def __init__(self, plugin_args: dict[str, Any]) -> None:
+        super().__init__(plugin_args | {"mp_context": "spawn"})
+        self._idle: list[ProcessPoolExecutor] = []
+
+    def _sort_jobs(self, jobids: Any, scheduler: Any = None) -> list[int]:
+        """Finish people in turn, and split the free cores among the stages that can start."""
+        tasks = {job: self.procs[job].interface.task for job in jobids}
+        order = sorted(
+            tasks,
+            key=lambda job: (
+                tasks[job].store.subject,
+                list(tasks[job].keys).index(tasks[job].step.id),
+            ),
+        )
+        free_gb, free_cores, _ = self._check_resources(self.pending_tasks)
+        starting: list[int] = []
+        for job in order:
+            if len(starting) < free_cores and self.procs[job].mem_gb <= free_gb:
+                starting.append(job)
+                free_gb -= self.procs[job].mem_gb
+        by_appetite = sorted(starting, key=lambda job: tasks[job].step.info.threads)
+        for served, job in enumerate(by_appetite):
+            share = free_cores // (len(starting) - served)
+            self.procs[job].n_procs = min(tasks[job].step.info.threads, share)
+            free_cores -= self.procs[job].n_procs
+        return starting
+
+    def _submit_job(self, node: Any, updatehash: bool = False) -> int:
+        self._taskid += 1
+        taskid = self._taskid
+        while self._idle and self._idle[-1]._broken:
+            self._idle.pop()
+        context = multiprocessing.get_context("spawn")
+        worker = (
+            self._idle.pop()
+            if self._idle
+            else ProcessPoolExecutor(1, context, _start_worker, (self.processors,))
+        )
+
+        def finished(future: Future[dict[str, Any]]) -> None:
+            self._idle.append(worker)
+            error = future.exception()
+            failure = {"result": None, "traceback": [repr(error)], "taskid": taskid}
+            self._taskresult[taskid] = failure if error else future.result()
+
+        self._task_obj[taskid] = worker.submit(run_node, node, updatehash, taskid)
+        self._task_obj[taskid].add_done_callback(finished)
+        return taskid
+
+    def _report_crash(self, node: Any, result: Any = None) -> str:
+        logging.getLogger(__name__).debug("%s", "".join(result["traceback"]))
+        return ""  # the stage's own log stands in for a crash file
+
+    def _postrun_check(self) -> None:
+        for worker in self._idle:
+            worker.shutdown(wait=False)
+
+
+def _failure_cause(task: Task) -> str:
+    error_file = task.store.path(task.step.id, ".error")
+    if error_file.exists() and (cause := error_file.read_text("utf-8")):
+        return cause
+    folders = [folder for folder in (task.store.out_dir, task.store.work_dir) if folder.exists()]
+    if any(shutil.disk_usage(folder).free < 2**24 for folder in folders):
+        return DISK_FULL
+    return (
+        "Its process was killed, most often for lack of memory; give the job more memory or "
+        "lower --nprocs, and run the same command again."
+    )
+
+
+def run_plans(
+    plans: Sequence[Plan],
+    folder: Path,
+    listener: Listener,
+    nprocs: int,
+    mem_gb: float,
+    plugin: str = "MultiProc",
+    plugin_args: dict[str, Any] | None = None,
+) -> None:
+    """Run the pending steps. A failure goes to `listener` and stops only what follows from it."""
+    _silence_nipype()
+    failed = []
+
+    def callback(node: Any, event: str) -> None:
+        task = node.interface.task
+        if event == "exception":
+            failed.append(task)
+            listener(task.step, "failed", _failure_cause(task))
+        else:
+            listener(task.step, "running" if event == "start" else "done", "")
+
+    arguments = {"n_procs": nprocs, "memory_gb": mem_gb, **(plugin_args or {})}
+    arguments["status_callback"] = callback
+    others = set(multiprocessing.active_children())
+    try:
+        workflow = build_workflow(plans, folder, nprocs, mem_gb)
+        workflow.run(StagePlugin(arguments) if plugin == "MultiProc" else plugin, arguments)
+    except RuntimeError:
+        if not failed:
+            raise
+    except BaseException:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
+        raise
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

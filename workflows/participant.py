@@ -1,0 +1,68 @@
+"""One participant's graph: anatomy for each visit with a T1w, then diffusion and function."""
+
+from collections.abc import Collection, Sequence
+
+from gyral.dataset.scans import Session
+from gyral.errors import InputError
+from gyral.settings.study import Settings
+from workflows.engine.graph import Graph, Scope
+from workflows.products import Anatomy
+
+
+def _nearest_with_t1w(session: Session, sessions: Sequence[Session]) -> Session:
+    """The visit itself, else the nearest in the order of labels; of two, the earlier."""
+    candidates = [other for other in sessions if other.t1w]
+    if not candidates:
+        raise InputError(
+            f"sub-{session.subject} has no anat/*_T1w.nii[.gz], which every pipeline needs; "
+            "add one or leave this participant out."
+        )
+    return min(candidates, key=lambda other: abs(sessions.index(other) - sessions.index(session)))
+
+
+def build_participant(
+    subject: str, sessions: Sequence[Session], chosen: Collection[str], settings: Settings
+) -> Graph:
+    """`chosen` holds the session labels to process; empty means all."""
+    from workflows.anatomical.graph import build_anatomy
+
+    graph, stages = Graph(Scope(subject)), settings.run.stages
+    anatomies: dict[str | None, Anatomy] = {}
+
+    def anatomy_for(session: Session) -> Anatomy:
+        source = _nearest_with_t1w(session, sessions)
+        if source is not session:
+            graph.branch(session=session.session).note(
+                f"{session.prefix} has no T1w; its scans are aligned to that of {source.prefix}."
+            )
+        if source.session not in anatomies:
+            visit = graph.branch(session=source.session)
+            anatomies[source.session] = build_anatomy(visit, source, settings)
+        return anatomies[source.session]
+
+    selected = [session for session in sessions if not chosen or session.session in chosen]
+    if not sessions:
+        _nearest_with_t1w(Session(subject, None), sessions)
+    elif not selected:
+        graph.skip("Everything", f"there is no session {' or '.join(sorted(chosen))}.")
+    for session in selected:
+        visit = graph.branch(session=session.session)
+        if session.t1w or not any(other.t1w for other in sessions):
+            anatomy_for(session)
+        else:
+            visit.skip("Anatomy", "this session has no T1w.")
+        diffusion = visit.branch(pipeline="diffusion", folder="dwi")
+        if session.dwi and "diffusion" in stages:
+            from workflows.diffusion.graph import build_diffusion
+
+            build_diffusion(diffusion, session, anatomy_for(session), settings)
+        else:
+            diffusion.skip("Diffusion", "not requested." if session.dwi else "there is no DWI.")
+        functional = visit.branch(pipeline="functional", folder="func")
+        if session.bold and "functional" in stages:
+            from workflows.functional.graph import build_functional
+
+            build_functional(functional, session, anatomy_for(session), settings)
+        else:
+            functional.skip("Function", "not requested." if session.bold else "there is no BOLD.")
+    return graph
