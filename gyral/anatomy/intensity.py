@@ -120,7 +120,9 @@ def _bias_from_priors(samples: _Samples) -> np.ndarray:
         ratio = image.data / (field * np.maximum(expected, 0.1))
         weight = (tissue > 0.9) * np.clip((ratio - 0.35) / 0.3, 0.02, 1) * (ratio < 3)
         field *= on_grid(local_mean(image.like(ratio), weight, width_mm, 1.0), image.grid)
-        gm, wm = (np.median((image.data / field)[p > 0.8]) for p in (samples.gm_prior, samples.wm_prior))
+        gm, wm = (
+            np.median((image.data / field)[p > 0.8]) for p in (samples.gm_prior, samples.wm_prior)
+        )
         gm_to_wm = float(np.clip(gm / wm, 0.4, 1.0))
     return field
 

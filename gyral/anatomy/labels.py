@@ -55,7 +55,9 @@ def refine_deep(atlas: np.ndarray, normalised: Volume) -> np.ndarray:
         near = bounding_box(groups == group, int(4 * _ATLAS_DOUBT_MM / voxel_mm.min()))
         prior = gaussian(groups[near] == group, _ATLAS_DOUBT_MM / voxel_mm)
         mean, sigma = known.get(group) or _typical_intensity(data[near], prior)
-        score = prior * (np.exp(-0.5 * ((np.clip(data[near], 1, 3) - mean) / sigma) ** 2) / sigma + 1e-3)
+        score = prior * (
+            np.exp(-0.5 * ((np.clip(data[near], 1, 3) - mean) / sigma) ** 2) / sigma + 1e-3
+        )
         score = gaussian(score, 0.5 / voxel_mm)
         winner[near][score > best[near]] = group
         np.maximum(best[near], score, out=best[near])
@@ -93,7 +95,9 @@ def label_brain(atlas: np.ndarray, fractions: Fractions, voxel_mm: np.ndarray) -
     white = np.where(is_right, regions.RIGHT_WHITE, regions.LEFT_WHITE)
     labels = np.where(nearest >= 1000, white, nearest)
     # Grey voxels beside nuclei and ventricles are claustrum, lesions or partial volume, not cortex.
-    inner = dilate(among(atlas, (*regions.BASAL_NUCLEI, *regions.LATERAL_VENTRICLES)), voxel_mm, 3.0)
+    inner = dilate(
+        among(atlas, (*regions.BASAL_NUCLEI, *regions.LATERAL_VENTRICLES)), voxel_mm, 3.0
+    )
     cortex = grey & (nearest >= 1000) & (nearest < 5000) & ~(inner & (nearest >= 3000))
     labels[cortex] = np.where(nearest >= 3000, nearest - 2000, nearest)[cortex]
     for white_id, cortex_id in ((7, 8), (46, 47)):

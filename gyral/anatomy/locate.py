@@ -35,8 +35,14 @@ class Pose:
     """Maps template points to scan points."""
     stripped: bool
     """Whether the scan holds only the brain."""
-    match: float
+    match: float = 1.0
     """Correlation of local contrast with the template's."""
+
+    @property
+    def is_turned(self) -> bool:
+        """Further than anyone lies in a scanner."""
+        left, _, right = np.linalg.svd(self.matrix[:3, :3])
+        return bool(Rotation.from_matrix(left @ right).magnitude() > np.radians(60))
 
 
 def locate_brain(image: Volume, stripped: bool | None = None) -> Pose:

@@ -1,7 +1,7 @@
 """Registration of a T1w scan to the template, and what the template then says about the scan."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,11 @@ class Registration:
 
     template_to_scan: list[Transform]
     scan_to_template: list[Transform]
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The affine part, from template points to scan points."""
+        return next(step for step in self.template_to_scan if isinstance(step, np.ndarray))
 
 
 @dataclass(frozen=True)
@@ -56,11 +61,15 @@ def register_head(image: Volume, pose: Pose) -> Registration:
 def register_brain(
     brain: Volume,
     matrix: np.ndarray,
+    smoothness: float = 1.0,
     start: Warp | None = None,
     pairs: Sequence[Pair] = (),
-    levels: Sequence[Level] = _BRAIN_LEVELS,
 ) -> Registration:
     """The detailed warp, from a masked image in which CSF, GM and WM are 1, 2 and 3."""
+    levels = [
+        replace(lv, step_sigma=lv.step_sigma * smoothness, warp_sigma=lv.warp_sigma * smoothness)
+        for lv in _BRAIN_LEVELS
+    ]
     fixed = _on_warp_grid(template.brain())
     moving = brain.like(np.interp(brain.data, range(4), template.LEVELS).astype(np.float32))
     return _both_ways(register(fixed, moving, matrix, levels, start=start, pairs=pairs), matrix)

@@ -39,7 +39,9 @@ def intracranial_mask() -> Volume:
     inside = fine.data[::2, ::2, ::2] > 0
     corner = np.rint(fine.affine[:3, 3] - head().affine[:3, 3]).astype(int)
     mask = np.zeros(head().shape, bool)
-    mask[tuple(slice(at, at + size) for at, size in zip(corner, inside.shape, strict=True))] = inside
+    mask[tuple(slice(at, at + size) for at, size in zip(corner, inside.shape, strict=True))] = (
+        inside
+    )
     return head().like(mask)
 
 

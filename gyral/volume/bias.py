@@ -25,11 +25,15 @@ def n4_field(image: Volume, mask: np.ndarray, knot_spacing_mm: float = 50.0) -> 
     a, b, c = np.maximum(np.rint(_N4_SAMPLE_MM / image.voxel_mm), 1).astype(int)
     data, inside = image.data[::a, ::b, ::c], (mask & (image.data > 0))[::a, ::b, ::c]
     if inside.sum() < 100:
-        raise ProcessingError("Too few voxels with signal lie in the mask to estimate a bias field.")
+        raise ProcessingError(
+            "Too few voxels with signal lie in the mask to estimate a bias field."
+        )
     affine = image.affine @ np.diag([a, b, c, 1])
     upright = np.diag([*(image.voxel_mm * [a, b, c]), 1])
     with tempfile.TemporaryDirectory() as name:
-        source, region, field, out = (Path(name, f"{n}.nii") for n in ("in", "mask", "field", "out"))
+        source, region, field, out = (
+            Path(name, f"{n}.nii") for n in ("in", "mask", "field", "out")
+        )
         save_volume(Volume(data / data[inside].mean(), upright), source)
         save_volume(Volume(inside, upright), region)
         command = [niimath.bin, source, "-p", "1", "-gz", "0", "-n4", "-mask", region]

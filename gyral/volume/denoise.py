@@ -27,7 +27,7 @@ def denoise(data: np.ndarray, strength: float = 1.0) -> np.ndarray:
     return np.where(data == 0, 0, result[rim:-rim, rim:-rim, rim:-rim] * scale)
 
 
-def local_noise(data: np.ndarray) -> np.ndarray:
+def local_noise(data: np.ndarray, sigma_voxels: float = 3.0) -> np.ndarray:
     """A smooth map of the noise's standard deviation.
 
     Mixed differences over 2x2x2 cells (the finest Haar detail) hold noise and almost no anatomy.
@@ -35,8 +35,8 @@ def local_noise(data: np.ndarray) -> np.ndarray:
     detail = np.diff(np.diff(np.diff(data, axis=0), axis=1), axis=2) / np.float32(np.sqrt(8))
     detail = np.pad(np.abs(detail), [(0, 1)] * 3, mode="edge")
     measured = box(data != 0, 1) > 0.99  # masked or defaced voxels carry no noise
-    coverage = np.maximum(gaussian(measured, 3.0), 1e-3)
-    return gaussian(detail * measured, 3.0) / coverage * np.float32(np.sqrt(np.pi / 2))
+    coverage = np.maximum(gaussian(measured, sigma_voxels), 1e-3)
+    return gaussian(detail * measured, sigma_voxels) / coverage * np.float32(np.sqrt(np.pi / 2))
 
 
 @numba.njit(cache=True, parallel=True)
@@ -83,7 +83,9 @@ def _filter_slab(
         for n in range(count):
             # Equal patches differ by twice the variance; (1 - x/8)^8 stands in for exp(-x).
             excess = sums[n] * own_precision[n] * np.float32(1 / 27) - np.float32(1.0)
-            weight = min(max(np.float32(1) - excess * np.float32(1 / 8), np.float32(0)), np.float32(1))
+            weight = min(
+                max(np.float32(1) - excess * np.float32(1 / 8), np.float32(0)), np.float32(1)
+            )
             weight *= weight
             weight *= weight
             weight *= weight

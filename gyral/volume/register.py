@@ -143,7 +143,9 @@ def _descend(
     for iteration in range(level.iterations):
         moved = [_pull(s.data, field, m) for s, m in zip(sources, to_sources, strict=True)]
         force = np.zeros_like(field)
-        fields.add_force(force, moved[0], _correlation_gain(fixed, mean, variance, moved[0], weight))
+        fields.add_force(
+            force, moved[0], _correlation_gain(fixed, mean, variance, moved[0], weight)
+        )
         for pair, target, image in zip(pairs, targets[1:], moved[1:], strict=True):
             fields.add_force(force, image, np.float32(pair.weight) * (target - image))
         for axis in range(3):

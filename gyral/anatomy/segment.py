@@ -1,0 +1,145 @@
+"""The volume stream in its three steps: correct the image, register it, and segment it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gyral.anatomy import regions
+from gyral.anatomy.extract import brain_tissue, intracranial_mask
+from gyral.anatomy.intensity import Levels, estimate_bias, normalise
+from gyral.anatomy.labels import label_brain, refine_deep, warped_atlas
+from gyral.anatomy.locate import Pose
+from gyral.anatomy.regions import among
+from gyral.anatomy.spatial import Priors, Registration, priors_on, register_brain, register_head
+from gyral.anatomy.tissue import Fractions, partial_volumes
+from gyral.volume.bias import on_grid
+from gyral.volume.denoise import denoise
+from gyral.volume.filters import gaussian
+from gyral.volume.image import Volume
+from gyral.volume.morphology import dilate
+from gyral.volume.resample import FWHM_PER_SIGMA, resample
+
+_MARGIN_MM = 10.0
+_LOCAL_MEAN_SIGMA_MM = 10.0
+
+
+@dataclass(frozen=True)
+class Corrected:
+    image: Volume
+    """Denoised and divided by the bias field; the scan's own voxels, cropped around the brain."""
+    bias: Volume
+    """On a coarse grid."""
+    levels: Levels
+    priors: Priors
+    """From the coarse registration of the head."""
+
+
+@dataclass(frozen=True)
+class Segmented:
+    """All on the grid of the corrected image."""
+
+    normalised: Volume
+    """CSF, GM and WM are 1, 2 and 3; not masked."""
+    mask: np.ndarray
+    fractions: Fractions
+    labels: np.ndarray
+
+
+def correct(
+    image: Volume,
+    pose: Pose,
+    denoise_strength: float = 1.0,
+    bias_fwhm_mm: float = 30.0,
+    own_mask: Volume | None = None,
+) -> Corrected:
+    """Crop, denoise and remove the bias field."""
+    coarse = register_head(image, pose)
+    rough_grid = image.grid.with_voxel_size(np.maximum(image.voxel_mm, 3.0))
+    rough = Volume(priors_on(rough_grid, coarse).intracranial, rough_grid.affine)
+    extent = resample(rough, image.grid, order=0).data
+    if own_mask is not None:
+        extent |= resample(own_mask, image.grid).data > 0.5
+    cropped = image.cropped(extent, int(_MARGIN_MM / np.median(image.voxel_mm)))
+    denoised = cropped.like(denoise(cropped.data, denoise_strength))
+    priors = priors_on(cropped.grid, coarse)
+    bias, levels = estimate_bias(denoised, priors, bias_fwhm_mm / FWHM_PER_SIGMA)
+    return Corrected(
+        denoised.like(denoised.data / on_grid(bias, cropped.grid)), bias, levels, priors
+    )
+
+
+def register(
+    image: Volume,
+    levels: Levels,
+    priors: Priors,
+    matrix: np.ndarray,
+    smoothness: float = 1.0,
+    own_mask: Volume | None = None,
+) -> Registration:
+    """Strip the corrected image, and warp it to the template."""
+    normalised = image.like(normalise(image, priors, levels, _LOCAL_MEAN_SIGMA_MM))
+    cleaned, mask = _cleaned(normalised, priors, own_mask)
+    return register_brain(image.like(np.clip(cleaned, 1, 3.3) * mask), matrix, smoothness)
+
+
+def segment(
+    image: Volume,
+    levels: Levels,
+    intracranial: np.ndarray,
+    registration: Registration,
+    spatial_prior: float = 0.1,
+    local_means: bool = True,
+    own_mask: Volume | None = None,
+) -> Segmented:
+    """Mask, fractions and labels, now that the template's maps fit in detail."""
+    # The skull is known to the registration of the head, not to that of the stripped brain.
+    priors = replace(priors_on(image.grid, registration), intracranial=intracranial)
+    sigma_mm = _LOCAL_MEAN_SIGMA_MM if local_means else None
+    normalised = image.like(normalise(image, priors, levels, sigma_mm))
+    cleaned, mask = _cleaned(normalised, priors, own_mask)
+    atlas = refine_deep(warped_atlas(image.grid, registration.scan_to_template), normalised)
+    if local_means:
+        cleaned = _with_grey_nuclei(image.like(cleaned), atlas)
+    fractions = partial_volumes(image.like(cleaned), mask, spatial_prior)
+    fractions = _without_ventricle_rim(fractions, image, levels, atlas, priors)
+    return Segmented(normalised, mask, fractions, label_brain(atlas, fractions, image.voxel_mm))
+
+
+def _cleaned(
+    normalised: Volume, priors: Priors, own_mask: Volume | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The image with dura and vessels turned into CSF, and the mask."""
+    tissue = brain_tissue(normalised, priors)
+    if own_mask is None:
+        mask = intracranial_mask(normalised, tissue, priors.intracranial)
+    else:
+        mask = resample(own_mask, normalised.grid).data > 0.5
+    rim = dilate(tissue, 1.0, 1.0)  # these voxels may be partly grey matter
+    outside = np.where(rim, np.minimum(normalised.data, 1.45), np.minimum(normalised.data, 1))
+    return np.where(tissue, normalised.data, outside), mask
+
+
+def _with_grey_nuclei(normalised: Volume, atlas: np.ndarray) -> np.ndarray:
+    """Iron and myelin make putamen and thalamus brighter than cortex: each gets its own level."""
+    data, level = normalised.data, np.zeros(normalised.shape, np.float32)
+    for nucleus in ((10, 49), (11, 50), (12, 51)):
+        if (inside := among(atlas, nucleus)).any():
+            level[inside] = np.clip(np.percentile(data[inside], 40) - 2, 0, 0.45)
+    level = 2 + gaussian(level, 1.0 / normalised.voxel_mm)
+    return np.where(data < level, 1 + (data - 1) / (level - 1), 2 + (data - level) / (3 - level))
+
+
+def _without_ventricle_rim(
+    fractions: Fractions, image: Volume, levels: Levels, atlas: np.ndarray, priors: Priors
+) -> Fractions:
+    """A voxel that mixes white matter and CSF looks grey. On ventricle walls it is not."""
+    lateral = among(atlas, regions.LATERAL_VENTRICLES)
+    rim = dilate(lateral & (fractions.csf > 0.5), 1.0, 1.8) & dilate(fractions.wm > 0.7, 1.0, 2.3)
+    grey = among(atlas, (*regions.DEEP_GREY, *regions.CHOROID_PLEXUS))
+    rim &= ~dilate(grey, 1.0, 1.0) & (priors.gm < 0.5) & (fractions.gm > 0)
+    wm = np.clip((image.data - levels.csf) / (levels.wm - levels.csf), 0, 1)
+    return Fractions(
+        np.where(rim, 0, fractions.gm),
+        np.where(rim, wm, fractions.wm),
+        np.where(rim, 1 - wm, fractions.csf),
+    )

@@ -1,0 +1,113 @@
+"""The anatomical graph of one session."""
+
+from pathlib import Path
+
+from gyral.dataset.scans import Session
+from gyral.errors import InputError
+from gyral.settings.anatomy import AnatomyOptions
+from gyral.settings.study import Settings
+from workflows.anatomical.files import Transforms
+from workflows.anatomical.morphometry import measure_atlas, measure_volumes, write_template_maps
+from workflows.anatomical.quality import grade_scan
+from workflows.anatomical.segmentation import (
+    correct_intensity,
+    find_brain,
+    register_to_template,
+    segment_tissues,
+)
+from workflows.engine import Graph
+from workflows.products import Anatomy
+
+
+def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy:
+    options = settings.anatomy
+    stripped = None if options.skull_stripped == "auto" else options.skull_stripped
+    images, own_mask = _t1w_images(graph, session, options), _own_mask(graph, session, options)
+
+    located = graph.add(find_brain, images, stripped, own_mask)
+    corrected = graph.add(
+        correct_intensity, located, options.denoise_strength, options.bias_fwhm_mm
+    )
+    transforms = graph.add(register_to_template, located, corrected, options.warp_smoothness)
+    segmented = graph.add(
+        segment_tissues, located, corrected, transforms, options.spatial_prior, options.local_means
+    )
+    tissues = segmented.cropped
+    graph.add(grade_scan, corrected, tissues, transforms)
+
+    ribbon, hemispheres = None, {}
+    if settings.surface.enabled and "surface" in settings.run.stages:
+        from workflows.surface.graph import SurfaceInputs, build_surfaces
+
+        inputs = SurfaceInputs(
+            image=corrected.image,
+            normalised=segmented.normalised,
+            mask=tissues.mask,
+            gm=tissues.gm,
+            wm=tissues.wm,
+            csf=tissues.csf,
+            labels=segmented.labels,
+            lesions=None,
+            points_to_mni=transforms.points_to_mni,
+            points_to_t1w=transforms.points_to_t1w,
+        )
+        surfaces = build_surfaces(graph.branch(pipeline="surface"), inputs, settings.surface)
+        ribbon, hemispheres = surfaces.ribbon, surfaces.hemispheres
+        transforms = Transforms(surfaces.points_to_mni, surfaces.points_to_t1w)
+    else:
+        graph.branch(pipeline="surface").skip("Surfaces", "not requested.")
+
+    final = graph.add(write_template_maps, corrected, tissues, transforms)
+    labelled = graph.add(measure_volumes, corrected, tissues, segmented.labels, ribbon)
+    for name in options.atlases:
+        graph.branch(tag=name).add(measure_atlas, corrected, tissues, final, name)
+    for own in options.custom_atlases:
+        graph.branch(tag=own.name).add(
+            measure_atlas, corrected, tissues, final, own.name, own.image, own.regions
+        )
+    return Anatomy(
+        t1w=corrected.t1w,
+        mask=segmented.published.mask,
+        gm=segmented.published.gm,
+        wm=segmented.published.wm,
+        csf=segmented.published.csf,
+        labels=labelled.labels,
+        to_template=final.points_to_t1w,
+        from_template=final.points_to_mni,
+        surfaces=hemispheres,
+    )
+
+
+def _t1w_images(graph: Graph, session: Session, options: AnatomyOptions) -> list[Path]:
+    plain = [scan for scan in session.t1w if "ce" not in scan.entities]
+    if not plain:
+        graph.note("The T1w is contrast-enhanced; bright vessels and dura may count as brain.")
+    scans = plain or session.t1w
+    scans = scans[:1] if options.t1w_runs == "first" else scans
+    for scan in session.t1w:
+        if scan not in scans:
+            enhanced = plain and scan not in plain
+            why = "it is contrast-enhanced." if enhanced else 'anatomy.t1w_runs is "first".'
+            graph.skip(scan.path.name, why)
+    return [scan.path for scan in scans]
+
+
+def _own_mask(graph: Graph, session: Session, options: AnatomyOptions) -> Path | None:
+    if options.mask is not None:
+        name = str(options.mask).replace("{subject}", session.subject)
+        path = Path(name.replace("{session}", session.session or ""))
+        if not path.is_file():
+            raise InputError(f"The brain mask {path} does not exist; correct anatomy.mask.")
+        return path
+    found = [
+        scan.path
+        for scan in session.masks
+        if scan.suffix == "mask"
+        and "brain" in (scan.entities.get("desc"), scan.entities.get("label"))
+        and scan.entities.get("space", "T1w") in ("T1w", "orig")
+    ]
+    if len(found) > 1:
+        raise InputError(f"{found[0].parent} holds several brain masks; name one in anatomy.mask.")
+    if found:
+        graph.note(f"{found[0].name} replaces the computed brain mask.")
+    return found[0] if found else None
