@@ -13,6 +13,20 @@ from workflows.engine.graph import Step
 
 log = logging.getLogger(__name__)
 
+# Copied from each record, so that a study can be surveyed from one file a person.
+_SUMMARY = (
+    "id",
+    "stage",
+    "title",
+    "pipeline",
+    "session",
+    "tag",
+    "usage",
+    "warnings",
+    "measures",
+    "figures",
+)
+
 
 class Tracker:
     def __init__(self, participant: Participant, job: str) -> None:
@@ -66,6 +80,7 @@ class Tracker:
             "started": self.started,
             "steps": list(self.steps.values()),
             "remarks": [asdict(remark) for remark in plan.graph.remarks],
+            "results": [{key: r[key] for key in _SUMMARY} for r in plan.store.records().values()],
             "errors": [str(error) for error in self.participant.errors],
         }
         write_json(state_path(plan.store.out_dir, self.participant.subject), state)

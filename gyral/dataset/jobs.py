@@ -24,6 +24,10 @@ HEARTBEAT_S = 5
 LOST_AFTER_S = 90
 
 
+def new_job_name() -> str:
+    return f"{time.strftime('%Y%m%d-%H%M%S')}_{socket.gethostname()}_{uuid.uuid4().hex[:6]}"
+
+
 def job_path(out_dir: Path, job: str) -> Path:
     return out_dir / "logs" / f"{job}.json"
 
@@ -55,7 +59,7 @@ def is_alive(out_dir: Path, job: str) -> bool:
 @contextmanager
 def announced_job(out_dir: Path, subjects: Sequence[str], nprocs: int) -> Iterator[str]:
     """Yields a new job's name, and shows that it is alive until the block ends."""
-    job = f"{time.strftime('%Y%m%d-%H%M%S')}_{socket.gethostname()}_{uuid.uuid4().hex[:6]}"
+    job = new_job_name()
     info = {
         "FormatVersion": FORMAT_VERSION,
         "process_space": _process_space(),

@@ -44,3 +44,9 @@ def read_records(out_dir: Path, subject: str) -> dict[str, Record]:
 def processed_subjects(out_dir: Path) -> list[str]:
     """Labels of everyone whom a run has started on."""
     return sorted(path.parents[1].name[4:] for path in out_dir.glob("sub-*/log/state.json"))
+
+
+def read_states(out_dir: Path) -> dict[str, Record]:
+    """Everyone's state, by participant id (sub-<label>)."""
+    states = ((s, read_stamped(state_path(out_dir, s))) for s in processed_subjects(out_dir))
+    return {f"sub-{subject}": state for subject, state in states if state}

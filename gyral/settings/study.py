@@ -1,4 +1,4 @@
-"""All participant-level options, and the layers that they come from."""
+"""All options of a study, and the layers that they come from."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -12,6 +12,7 @@ from gyral.settings.base import Options, validate
 from gyral.settings.diffusion import DiffusionOptions
 from gyral.settings.distortion import DistortionOptions
 from gyral.settings.functional import FunctionalOptions
+from gyral.settings.quality import QualityOptions
 from gyral.settings.run import RunOptions
 from gyral.settings.surface import SurfaceOptions
 
@@ -31,6 +32,8 @@ class Settings(Options):
     """The diffusion pipeline."""
     functional: FunctionalOptions = FunctionalOptions()
     """The functional pipeline."""
+    quality: QualityOptions = QualityOptions()
+    """Quality control in the group overview."""
 
 
 def merged(base: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,116 @@
+"""Whom to check first, and why. Nobody is excluded here."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gyral.dataset.records import Record
+from gyral.report.page import number
+from gyral.report.participant import stage_label
+
+OUTLIER_Z = 3.5  # Iglewicz & Hoaglin 1993
+MIN_PEOPLE = 5
+_FAILURE_SCORE, _WARNING_SCORE, _MAX_Z = 100.0, 3.0, 50.0
+
+
+class Observation(NamedTuple):
+    participant_id: str
+    session: str | None
+    tag: str
+    """The run or hemisphere."""
+    name: str
+    """Values with one name are compared with each other."""
+    label: str
+    value: float
+    unit: str = ""
+    worse: str | None = None
+
+
+@dataclass(frozen=True)
+class Concern:
+    score: float
+    reasons: list[str]
+
+
+def observations(participant_id: str, state: Record) -> list[Observation]:
+    """The numbers that a participant's stages recorded."""
+    return [
+        Observation(
+            participant_id,
+            result["session"],
+            result["tag"],
+            f"{result['pipeline']}_{measure['name']}",
+            measure["label"],
+            measure["value"],
+            measure["unit"],
+            measure["worse"],
+        )
+        for result in state["results"]
+        for measure in result["measures"]
+        if measure["value"] is not None
+    ]
+
+
+def robust_z(values: np.ndarray) -> np.ndarray:
+    """Distance from the median in units of the median absolute deviation, scaled as an SD."""
+    deviation = values - np.median(values)
+    # Counts that are mostly 0 have no MAD; and a difference of under 1 % interests nobody.
+    spread = 1.4826 * np.median(np.abs(deviation)) or 1.2533 * np.abs(deviation).mean()
+    return deviation / (max(spread, 0.003 * abs(np.median(values))) or 1)
+
+
+def _outliers(measured: Iterable[Observation]) -> Iterable[tuple[str, float, str]]:
+    by_name: dict[str, list[Observation]] = defaultdict(list)
+    for item in measured:
+        if item.worse:
+            by_name[item.name].append(item)
+    for items in by_name.values():
+        if len({item.participant_id for item in items}) < MIN_PEOPLE:
+            continue
+        values = np.array([item.value for item in items])
+        z, median = robust_z(values), float(np.median(values))
+        badness = {"high": z, "low": -z, "both": np.abs(z)}[items[0].worse or ""]
+        for index in np.flatnonzero(badness > OUTLIER_Z):
+            item = items[index]
+            label = stage_label({"title": item.label, "session": item.session, "tag": item.tag})
+            value = f"{number(item.value)} {item.unit}".strip()
+            side = "high" if z[index] > 0 else "low"
+            reason = f"{label} is unusually {side}: {value}, against a median of {number(median)}."
+            yield item.participant_id, min(float(badness[index]), _MAX_Z), reason
+
+
+def rank(states: Mapping[str, Record], measured: Iterable[Observation]) -> dict[str, Concern]:
+    """People with a failure, an outlying measure or a warning of their own, worst first.
+
+    The score is that of the strongest reason, plus a half for each further one.
+    """
+    found: dict[str, dict[str, float]] = defaultdict(dict)
+    for name, score, reason in _outliers(measured):
+        found[name][reason] = score
+    warnings = {
+        name: {text for result in state["results"] for text in result["warnings"]}
+        for name, state in states.items()
+    }
+    shared = Counter(text for texts in warnings.values() for text in texts)
+    for name, state in states.items():
+        failed = (s for s in state["steps"] if s["state"] == "failed")
+        for cause in (
+            *state["errors"],
+            *(f"{stage_label(s)} failed. {s['cause']}" for s in failed),
+        ):
+            found[name][cause] = _FAILURE_SCORE
+        for text in sorted(warnings[name]):
+            # What most of a study shares is about the protocol, not about a person.
+            if len(states) < MIN_PEOPLE or shared[text] <= len(states) / 2:
+                found[name][text] = _WARNING_SCORE
+    concerns = {
+        name: Concern(
+            round(max(scores.values()) + (len(scores) - 1) / 2, 1),
+            sorted(scores, key=scores.__getitem__, reverse=True),
+        )
+        for name, scores in found.items()
+    }
+    return dict(sorted(concerns.items(), key=lambda item: (-item[1].score, item[0])))
