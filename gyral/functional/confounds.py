@@ -128,7 +128,7 @@ def purest(fraction: np.ndarray, fewest: int = 30) -> np.ndarray:
     return fraction >= np.clip(ranked[-1], 0.5, 0.95)
 
 
-def select_regressors(columns: dict[str, np.ndarray], kinds: tuple[str, ...]) -> list[str]:
+def select_regressors(columns: list[str], kinds: tuple[str, ...]) -> list[str]:
     """The column names that the denoising options' `regressors` stand for."""
     groups = {
         "motion": list(MOTION),

@@ -54,14 +54,14 @@ def kept_basis(
     return band @ directions[:, np.count_nonzero(strengths > 1e-7) :]
 
 
-def project(series: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """The part of each row of `series` that lies in `basis`, in float32."""
-    cleaned = np.empty(series.shape, np.float32)
+def coordinates(series: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Each row of `series` in `basis`, in float32; times `basis.T` that is the denoised series."""
+    kept = np.empty((len(series), basis.shape[1]), np.float32)
     for first in range(0, len(series), 8192):
         rows = np.asarray(series[first : first + 8192], np.float64)
-        cleaned[first : first + 8192] = (rows @ basis) @ basis.T
-    cleaned[np.ptp(series, axis=1) == 0] = 0.0  # not rounding noise, which would correlate
-    return cleaned
+        # A constant row must give zero and not rounding noise, which would correlate.
+        kept[first : first + 8192] = (rows - rows[:, -1:]) @ basis
+    return kept
 
 
 def normalised(series: np.ndarray) -> np.ndarray:

@@ -1,0 +1,112 @@
+"""The functional graph: for each run, estimate every transform, then resample once per space."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+from gyral.dataset.scans import Scan, Session
+from gyral.settings.functional import FunctionalOptions
+from gyral.settings.study import Settings
+from workflows.distortion.graph import build_alignment
+from workflows.engine import Graph
+from workflows.functional.confounds import measure_confounds
+from workflows.functional.connectivity import connect_grayordinates, connect_volume_regions
+from workflows.functional.denoise import Design, denoise_grayordinates, denoise_volume, filter_gpdf
+from workflows.functional.motion import correct_motion
+from workflows.functional.resample import resample_grayordinates, resample_volumes
+from workflows.functional.run import Run, check_timing
+from workflows.products import Anatomy
+
+_WITHIN_RUN = ("echo", "part")
+
+
+def build_functional(graph: Graph, session: Session, anatomy: Anatomy, settings: Settings) -> None:
+    if not anatomy.surfaces:
+        graph.skip(
+            "Grayordinates, GPDF and cortical atlases",
+            "surfaces are turned off, so BOLD runs get volume outputs only and cannot enter a "
+            "BrainSync analysis.",
+        )
+    for prefix, echoes in _runs(graph, session, settings.functional).items():
+        tag = echoes[0].prefix(without=("sub", "ses", *_WITHIN_RUN))
+        _build_run(graph.branch(tag=tag, prefix=prefix), session, echoes, anatomy, settings)
+
+
+def _build_run(
+    graph: Graph, session: Session, echoes: list[Scan], anatomy: Anatomy, settings: Settings
+) -> None:
+    options = settings.functional
+    timing = graph.add(check_timing, echoes, options.timing)
+    motion = graph.add(
+        correct_motion,
+        timing.files,
+        timing.echo_times_s,
+        sbref=sbref.path if (sbref := _sbref(graph, session, echoes[0], options)) else None,
+        reference=options.reference,
+        non_steady=options.timing.non_steady_volumes,
+    )
+    aligned = build_alignment(graph, session, echoes[0], motion.reference, anatomy, settings)
+    run = Run(timing, motion, aligned.t1w_to_epi, aligned.displacement, aligned.axis)
+    volume_anatomy = replace(anatomy, surfaces={})
+    confounds = graph.add(measure_confounds, run, volume_anatomy, options.outliers)
+    volumes = graph.add(resample_volumes, run, anatomy.mask, anatomy.to_template, options.volumes)
+    dense = None
+    if anatomy.surfaces:
+        dense = graph.add(resample_grayordinates, run, anatomy.surfaces, anatomy.to_template)
+
+    if not options.denoise.enabled:
+        graph.skip("Denoising, GPDF and connectivity", "functional.denoise.enabled is false.")
+        return
+    design = Design(timing, motion.non_steady, confounds.table, options.denoise)
+    if dense is None or options.denoise_template_volume:
+        graph.add(denoise_volume, volumes.template, design)
+    if dense is None:
+        graph.add(connect_volume_regions, volumes.t1w, anatomy.labels, design)
+        return
+    denoised = graph.add(denoise_grayordinates, dense.series, design)
+    if options.gpdf.enabled:
+        graph.add(filter_gpdf, denoised.series, design, options.gpdf.false_positive_rate)
+    if options.atlases or options.own_atlases:
+        graph.add(connect_grayordinates, dense.series, design, options.atlases, options.own_atlases)
+
+
+def _runs(graph: Graph, session: Session, options: FunctionalOptions) -> dict[str, list[Scan]]:
+    """Magnitude files by run, first echo first. Files that differ in echo or part are one run."""
+    tasks = {task.removeprefix("task-") for task in options.tasks}
+    runs: dict[str, list[Scan]] = defaultdict(list)
+    for scan in session.bold:
+        echo = _echo_index(scan)
+        if tasks and scan.entities.get("task") not in tasks:
+            graph.skip(scan.path.name, f"its task is not among {', '.join(sorted(tasks))}.")
+        elif scan.entities.get("part", "mag") != "mag":
+            graph.skip(scan.path.name, "only magnitude images are processed.")
+        elif options.echo is not None and echo not in (None, options.echo):
+            graph.skip(scan.path.name, f"functional.echo selects echo {options.echo}.")
+        else:
+            runs[scan.prefix(without=_WITHIN_RUN)].append(scan)
+    if not runs:
+        graph.note(f"None of the BOLD files of {session.prefix} is selected.")
+    return {name: sorted(run, key=lambda s: _echo_index(s) or 0) for name, run in runs.items()}
+
+
+def _echo_index(scan: Scan) -> int | None:
+    label = scan.entities.get("echo", "")
+    return int(label) if label.isdigit() else None
+
+
+def _sbref(graph: Graph, session: Session, scan: Scan, options: FunctionalOptions) -> Scan | None:
+    """The run's single-band reference, if it is distorted like the run."""
+    matches = [
+        sbref
+        for sbref in session.sbref
+        if sbref.path.parent.name == "func"
+        and sbref.prefix(without=_WITHIN_RUN) == scan.prefix(without=_WITHIN_RUN)
+        and sbref.entities.get("part", "mag") == "mag"
+    ]
+    if not matches or not options.use_sbref:
+        return None
+    sbref = min(matches, key=lambda match: _echo_index(match) or 0)
+    directions = {s.metadata.get("PhaseEncodingDirection") for s in (sbref, scan)} - {None}
+    if len(directions) > 1:
+        graph.note(f"{sbref.path.name} is phase-encoded unlike its run and was not used.")
+        return None
+    return sbref

@@ -1,0 +1,187 @@
+"""One resampling of the raw volumes to each of T1w space, the template and grayordinates."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from nibabel import orientations
+from scipy import sparse
+
+from gyral.dataset.cifti import grayordinate_axis, save_dtseries
+from gyral.dataset.gifti import load_maps, load_mesh
+from gyral.dataset.images import load_mask, save_volume
+from gyral.dataset.series import SeriesWriter, pack
+from gyral.functional import grayordinates
+from gyral.functional.resampling import Probe
+from gyral.reference import template
+from gyral.report import functional as figures
+from gyral.settings.functional import VolumeOutputOptions
+from gyral.volume.image import Grid, Volume, grid_around
+from gyral.volume.itk import read_transform
+from gyral.volume.morphology import dilate
+from gyral.volume.sampling import sample
+from gyral.volume.transforms import Chain, map_points
+from workflows.engine import Job, stage
+from workflows.functional.run import Run
+from workflows.products import Hemisphere
+
+DENSE = "space-fsLR_den-91k"
+_RIBBON_VOXEL_MM = 1.5
+
+
+@dataclass(frozen=True)
+class VolumeSeries:
+    series: Path
+    mask: Path
+
+
+@dataclass(frozen=True)
+class Volumes:
+    t1w: VolumeSeries
+    template: VolumeSeries
+
+
+@dataclass(frozen=True)
+class Dense:
+    series: Path
+
+
+@dataclass(frozen=True)
+class _Target:
+    brain: Volume
+    sampled: np.ndarray
+    probe: Probe
+    coverage: float
+
+    def read(self, spline: np.ndarray, motion: np.ndarray) -> np.ndarray:
+        volume = np.zeros(self.sampled.shape, np.float32, order="F")
+        volume.T[self.sampled.T] = self.probe.read(spline, motion)
+        return volume
+
+
+@stage("BOLD in T1w and template space", threads=8, mem_gb=1.5)
+def resample_volumes(
+    job: Job, run: Run, mask: Path, to_template: Path, options: VolumeOutputOptions
+) -> Volumes:
+    brain, margin_mm, timing = load_mask(mask), options.brain_margin_mm, run.timing
+    standard = template.head().grid.with_voxel_size(options.template_voxel_mm)
+    targets = {
+        "T1w": _target(run, brain, _t1w_grid(run, brain, margin_mm), (), margin_mm),
+        template.SPACE: _target(run, brain, standard, read_transform(to_template), margin_mm),
+    }
+    sidecar = timing.sidecar() | {"SkullStripped": margin_mm is not None}
+    paths = [job.output(f"space-{space}_desc-preproc_bold.nii.gz", **sidecar) for space in targets]
+    means = [np.zeros(target.brain.shape, order="F") for target in targets.values()]
+
+    def work(
+        spline: np.ndarray, motion: np.ndarray
+    ) -> list[tuple[np.ndarray, tuple[bytes, bytes]]]:
+        volumes = [target.read(spline, motion) for target in targets.values()]
+        return [(volume, pack(volume)) for volume in volumes]
+
+    with ExitStack() as files:
+        writers = [
+            files.enter_context(SeriesWriter(path, target.brain.grid, timing.volumes, timing.tr_s))
+            for path, target in zip(paths, targets.values(), strict=True)
+        ]
+        for index, results in enumerate(run.each_volume(work, job.threads)):
+            for writer, mean, (volume, packed) in zip(writers, means, results, strict=True):
+                writer.write(packed)
+                if index >= run.motion.non_steady:
+                    mean += volume
+
+    written = []
+    for (space, target), path, mean in zip(targets.items(), paths, means, strict=True):
+        mean /= timing.volumes - run.motion.non_steady
+        save_volume(target.brain.like(mean), job.output(f"space-{space}_boldref.nii.gz"))
+        mask_path = job.output(f"space-{space}_desc-brain_mask.nii.gz", Type="Brain")
+        written.append(VolumeSeries(path, save_volume(target.brain, mask_path)))
+    percent = 100 * targets["T1w"].coverage
+    job.measure("coverage_percent", percent, "Brain in the field of view", "%", worse="low")
+    if percent < 80:
+        job.warn(f"This run covers {percent:.0f}% of the brain; its outputs are zero elsewhere.")
+    job.method(
+        "Head motion, any distortion, and the transforms to the T1w and the template were "
+        "composed, and each volume was resampled once per space with cubic B-splines."
+    )
+    figures.save_in_template(
+        job.figure(
+            "template",
+            "Mean BOLD image in template space",
+            "The lines are the template's white matter and brain. They should follow the image.",
+        ),
+        Volume(means[1], standard.affine),
+    )
+    return Volumes(*written)
+
+
+def _t1w_grid(run: Run, brain: Volume, margin_mm: float | None) -> Grid:
+    """Along the world axes, with the run's voxel sizes."""
+    own = run.grid()
+    voxel_mm = own.voxel_mm[np.argsort(orientations.io_orientation(own.affine)[:, 0])]
+    if margin_mm is None:
+        (to_reference,) = read_transform(run.t1w_to_reference)
+        return grid_around(
+            map_points(np.linalg.inv(np.asarray(to_reference)), own.points()), voxel_mm
+        )
+    inside = map_points(brain.affine, 2.0 * np.argwhere(brain.data[::2, ::2, ::2]))
+    return grid_around(inside, voxel_mm, margin_mm + 2)
+
+
+def _target(run: Run, mask: Volume, grid: Grid, to_t1w: Chain, margin_mm: float | None) -> _Target:
+    points = map_points(to_t1w, grid.points())
+    brain = sample(mask, points) > 0.5
+    sampled = np.ones_like(brain) if margin_mm is None else dilate(brain, grid.voxel_mm, margin_mm)
+    # Points go in the file's order, first axis fastest.
+    probe = run.probe_t1w(points.transpose(2, 1, 0, 3)[sampled.T])
+    seen = probe.in_view(run.motions())
+    sampled = np.asfortranarray(sampled)
+    sampled.T[sampled.T.copy()] = seen
+    covered = brain & sampled
+    return _Target(
+        Volume(covered, grid.affine), sampled, probe.only(seen), covered.sum() / brain.sum()
+    )
+
+
+@stage("BOLD on grayordinates", threads=8, mem_gb=2)
+def resample_grayordinates(
+    job: Job, run: Run, surfaces: dict[str, Hemisphere], to_template: Path
+) -> Dense:
+    pials = {hemi: load_mesh(surfaces[hemi].pial) for hemi in "LR"}
+    grid = grid_around(np.vstack([pial.vertices for pial in pials.values()]), _RIBBON_VOXEL_MM, 3)
+    cortex = sparse.vstack(
+        [
+            grayordinates.cortex_weights(
+                hemi,
+                load_mesh(surfaces[hemi].white),
+                pials[hemi],
+                load_mesh(surfaces[hemi].sphere),
+                load_maps(surfaces[hemi].cortex_mask) > 0,
+                grid,
+            )
+            for hemi in "LR"
+        ],
+        format="csr",
+    )
+    used = np.unique(cortex.indices)
+    deep = map_points(read_transform(to_template), grayordinates.subcortical_points())
+    probe = run.probe_t1w(np.vstack([grid.points().reshape(-1, 3)[used], deep]))
+    weights = sparse.block_diag([cortex[:, used], sparse.eye_array(len(deep))], format="csr")
+    seen = probe.in_view(run.motions())
+    weights, probe = grayordinates.where_seen(weights, seen), probe.only(seen)
+
+    series = np.empty((run.timing.volumes, len(grayordinate_axis())), np.float32)
+    rows = run.each_volume(lambda spline, motion: weights @ probe.read(spline, motion), job.threads)
+    for index, row in enumerate(rows):
+        series[index] = row
+    path = job.output(f"{DENSE}_bold.dtseries.nii", **run.timing.sidecar())
+    save_dtseries(series, path, run.timing.tr_s, run.timing.start_s)
+    percent = 100 * np.mean(np.diff(weights.indptr) > 0)
+    job.measure("grayordinates_percent", percent, "Grayordinates in view", "%", worse="low")
+    job.method(
+        "The 91,282 grayordinates (Glasser et al. 2013) were read from the raw volumes: the cortex "
+        "as the mean of the ribbon, carried to the fsLR mesh with area weights, and the subcortex "
+        "at the standard voxels."
+    )
+    return Dense(path)
