@@ -3,6 +3,7 @@
 import base64
 import math
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,13 @@ def number(value: Any) -> str:
 
 def embedded_png(path: Path) -> str:
     return "data:image/png;base64," + base64.b64encode(path.read_bytes()).decode()
+
+
+def niivue_bundle() -> Path:
+    """The NiiVue viewer's script, which nilearn ships."""
+    return Path(
+        str(metadata.distribution("nilearn").locate_file("nilearn/_assets/js/niivue.umd.js"))
+    )
 
 
 @cache
