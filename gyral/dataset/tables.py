@@ -110,7 +110,8 @@ def read_table(path: Path | str) -> Table:
     body = [(line, row) for line, row in rows[start + 1 :] if row != header]
     body = [(line, row) for line, row in body if not _is_comment(row)]
     names = _column_names(path, header, body)
-    cells = [[_cell(row, index) for index in names] for _, row in body]
+    signed = {index for _, row in body for index, cell in enumerate(row) if cell == "+"}
+    cells = [[_cell(row, index, index in signed) for index in names] for _, row in body]
     return Table(path, list(names.values()), cells, [line for line, _ in body], notes, separator)
 
 
@@ -172,11 +173,12 @@ def _is_comment(row: list[str]) -> bool:
     return row[0].startswith(("#", "```")) and not any(row[1:])
 
 
-def _cell(row: list[str], index: int) -> str | None:
+def _cell(row: list[str], index: int, has_plus: bool) -> str | None:
     text = row[index] if index < len(row) else ""
     if text.startswith(("'=", "'+", "'-", "'@")):  # the guard that write_table adds
         return text[1:]
-    return None if text.casefold() in MISSING else text
+    is_minus = text == "-" and has_plus  # a test result, not a gap
+    return None if text.casefold() in MISSING and not is_minus else text
 
 
 def _text_rows(path: Path, text: str) -> tuple[str, list[tuple[int, list[str]]]]:

@@ -1,0 +1,237 @@
+"""The model file: which group analyses to run, on which data and in whom."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from gyral.dataset.files import read_json
+from gyral.errors import UsageError
+from gyral.settings.base import InputPath, Options, validate
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+Paths = Annotated[list[InputPath], BeforeValidator(_as_list)]
+Level = str | int | float
+
+PERMUTATION_CORRECTIONS = ("max-t", "cluster", "tfce")
+_R_NAMES = {"bh": "fdr", "uncorrected": "none", "maxt": "max-t", "max_t": "max-t"}
+Correction = Annotated[
+    Literal["none", "fdr", "by", "bonferroni", "holm", "hochberg", "hommel"]
+    | Literal["max-t", "cluster", "tfce"],
+    BeforeValidator(lambda name: _R_NAMES.get(str(name).lower(), str(name).lower())),
+]
+
+
+class Data(Options):
+    """What is analysed. Give one of `measure`, `table` and `images`."""
+
+    measure: str | None = None
+    """A result of the participant level, such as `vbm`, `tbm`, `thickness`, `fa` or `volume`."""
+    table: Paths = []
+    """Your own table, or several: ids in the first column, then one column per region."""
+    images: Paths = []
+    """Your own NIfTI, GIFTI or CIFTI maps, as a pattern with `{participant_id}` and optionally
+    `{session_id}` and `*`. For GIFTI, `{hemi}` stands for L and R, or give two patterns, left
+    first."""
+    atlas: str | None = None
+    """Analyse the measure per region of this atlas rather than as a map."""
+    entities: dict[str, str] = {}
+    """Chooses among several outputs of one session, as in `{"acq": "b1000"}`."""
+    regions: Names = []
+    """The regions or columns to test, by name, index or pattern (`lh_*`). Default: all."""
+    hemisphere: Literal["both", "left", "right"] = "both"
+    """The side of the brain to test."""
+    fwhm_mm: float | None = Field(None, ge=0, le=100)
+    """Full width at half maximum of the smoothing. Default: the measure's usual width, and none
+    for your own images."""
+    mask: Paths = []
+    """Test only where this image is above zero. For surfaces, one GIFTI file per tested
+    hemisphere, left first."""
+    threshold: float | None = None
+    """Test only where the smoothed maps reach this value. Default: 0.1 for VBM, otherwise none."""
+    threshold_rule: Literal["mean", "everyone"] = "mean"
+    """Whether the mean map has to reach the threshold, or every person's map as in SPM."""
+    label: str | None = None
+    """What figures call the values, with the unit."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(map(bool, (self.measure, self.table, self.images))) != 1:
+            raise ValueError("give exactly one of measure, table and images")
+        if not self.measure and (self.atlas or self.entities):
+            raise ValueError("atlas and entities choose among the files of a measure")
+        return self
+
+
+class Range(Options):
+    """Limits on a numeric column, both included."""
+
+    min: float | None = None
+    """The lowest value kept."""
+    max: float | None = None
+    """The highest value kept."""
+
+
+Condition = Annotated[
+    Annotated[Range, Tag("range")]
+    | Annotated[list[Level], BeforeValidator(_as_list), Tag("values")],
+    Discriminator(lambda value: "range" if isinstance(value, dict | Range) else "values"),
+]
+
+
+class Analysis(Options):
+    """What every type of analysis has."""
+
+    name: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.+-]{0,99}$")
+    """Results go to `OUT/group/NAME`. Letters, digits and `_.+-`."""
+    description: str = ""
+    """Shown under the report's title."""
+    data: Data
+    """What is analysed."""
+    where: dict[str, Condition] = {}
+    """Keep only these rows: `{"sex": "F"}`, `{"site": [1, 2]}` or `{"age": {"min": 18}}`."""
+    exclude: Names = []
+    """Columns in which 1, `yes` or `true` leaves a person out."""
+    categorical: Names = []
+    """Numeric columns whose numbers are names of categories, such as scanner 1 and 2."""
+    scale_by: str | None = None
+    """Global scaling: divide each person's data by this column, usually `TIV`, and multiply by
+    the column's mean."""
+    person: str | None = None
+    """The column that tells which rows belong to one person, if the ids name scans."""
+
+
+class Inference(Options):
+    """How statistics become p-values that are corrected for multiple tests."""
+
+    correction: Correction = "fdr"
+    """Correction for multiple tests: `none`; the methods of R's p.adjust (`fdr` or `BH`, `BY`,
+    `bonferroni`, `holm`, `hochberg`, `hommel`); or, by permutation, `max-t`, `cluster`, `tfce`."""
+    alpha: float = Field(0.05, gt=0, lt=1)
+    """The corrected p-value up to which a result counts as significant."""
+    p_values: Literal["parametric", "permutation"] = "parametric"
+    """Where the uncorrected p-values come from."""
+    permutations: int = Field(5000, ge=20, le=1_000_000)
+    """How many arrangements of the data to evaluate, the observed one included."""
+    seed: int = Field(0, ge=0)
+    """Seed of the permutations."""
+    blocks: str | None = None
+    """Permute people only within the levels of this column, such as the site."""
+    cluster_p: float = Field(0.001, gt=0, lt=0.5)
+    """The uncorrected p-value that forms clusters for the `cluster` correction."""
+    connectivity: Literal[6, 18, 26] = 6
+    """Voxels are neighbours if they share a face (6), an edge (18) or a corner (26)."""
+
+    @property
+    def permutes(self) -> bool:
+        return self.correction in PERMUTATION_CORRECTIONS or self.p_values == "permutation"
+
+
+class LinearAnalysis(Inference, Analysis):
+    """A test in a linear model, at every region, voxel, vertex or grayordinate."""
+
+    type: Literal["linear"] = "linear"
+    """The default type."""
+    formula: str = Field(min_length=1)
+    """The right-hand side of the model, such as `group * age + sex + TIV`; `1` for one sample."""
+    test: Names = []
+    """The term to test, several to test together, or `mean` for a one-sample test."""
+    contrast: Names = []
+    """Instead of `test`: a t contrast such as `group[patient] - group[control]`, or a list of
+    them for an F test."""
+    reduced: str | None = None
+    """Instead of `test`: the formula of a smaller model to compare with."""
+    tail: Literal["two-sided", "positive", "negative"] = "two-sided"
+    """The direction of the effect that is looked for."""
+    reference: dict[str, Level] = {}
+    """The level that the others are compared with, per column. Default: the first when sorted."""
+    unequal_variance: str | None = None
+    """Estimate a variance for each level of this column (Welch's test)."""
+    repeated: bool = False
+    """People have several rows: paired tests and repeated measures."""
+    random: str | None = None
+    """Fit a mixed model with these random effects per person: `1` for an intercept, `time` for an
+    intercept and a slope. Regional data only."""
+    covariate_map: Data | None = None
+    """A second map per person, as a covariate that differs at every voxel or vertex.
+    `"test": "covariate_map"` tests its slope."""
+    harmonise: str | None = None
+    """Remove differences in mean and variance between the levels of this column with ComBat."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if sum(map(bool, (self.test, self.contrast, self.reduced))) != 1:
+            raise ValueError("give exactly one of test, contrast and reduced")
+        if self.random and self.permutes:
+            raise ValueError("mixed models are not permuted; use repeated in place of random")
+        special = [k for k in ("random", "unequal_variance", "covariate_map") if getattr(self, k)]
+        if len(special) > 1:
+            raise ValueError(f"{special[0]} and {special[1]} cannot be combined")
+        if self.blocks and not self.permutes:
+            raise ValueError("blocks restrict permutations, but this analysis makes none")
+        return self
+
+
+class ExportAnalysis(Analysis):
+    """The data as a matrix of people by features, for machine learning."""
+
+    type: Literal["export"]
+    """Selects this type."""
+    columns: Names = []
+    """Columns of the participants table to write next to the ids."""
+
+
+ANALYSIS_TYPES: dict[str, type[Analysis]] = {
+    "linear": LinearAnalysis,
+    "export": ExportAnalysis,
+}
+AnyAnalysis = Annotated[
+    LinearAnalysis | ExportAnalysis,
+    Field(discriminator="type"),
+    BeforeValidator(lambda item: {"type": "linear", **item} if isinstance(item, dict) else item),
+]
+
+
+class ModelFile(Options):
+    """A list of group analyses. Paths are relative to the file."""
+
+    format_version: Literal[1] = 1
+    """The version of this file format."""
+    participants: Paths = []
+    """The table with a row per person or per session; several are joined by id. Default: the
+    dataset's participants.tsv."""
+    session_column: str = "session_id"
+    """The column that tells a person's rows apart, in tables with a row per session."""
+    analyses: list[AnyAnalysis] = Field(min_length=1)
+    """Each gets a folder and a report of its own."""
+
+    @model_validator(mode="after")
+    def _distinct_names(self) -> Self:
+        names = [analysis.name.lower() for analysis in self.analyses]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"two analyses are named {name}")
+        return self
+
+
+def load_model(path: Path) -> ModelFile:
+    path = Path(path).absolute()
+    content = {key: value for key, value in read_json(path).items() if key != "$schema"}
+    version = content.get("format_version", 1)
+    if isinstance(version, int) and version > 1:
+        raise UsageError(f"{path} has format version {version}; upgrade gyral to read it.")
+    # Checked one by one, so that a message names the analysis and offers keys of its own type.
+    analyses = content.get("analyses")
+    for number, item in enumerate(analyses if isinstance(analyses, list) else [], 1):
+        if isinstance(item, dict):
+            source = f"{path}, analysis {item.get('name', number)}"
+            kind = ANALYSIS_TYPES.get(str(item.get("type", "linear")))
+            if kind is None:
+                raise UsageError(f"{source}: the type must be one of {', '.join(ANALYSIS_TYPES)}.")
+            validate(kind, item, source, path.parent)
+    return validate(ModelFile, content, path, path.parent)

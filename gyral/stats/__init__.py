@@ -1,0 +1,1 @@
+"""Group statistics on arrays: designs, linear models and inference."""

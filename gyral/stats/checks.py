@@ -1,0 +1,74 @@
+"""Things about a design that are allowed but often a mistake. Each yields warnings."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gyral.stats.algebra import basis, residualise, unit_columns
+from gyral.stats.formula import Design, Term, term_name
+
+CORRELATION_LIMIT = 0.5
+HEAD_SIZE_CORRELATION_LIMIT = 0.3
+MAX_LEVELS_OF_A_CODE = 6
+HEAD_SIZE_NAMES = frozenset({"tiv", "etiv", "icv", "tivml", "estimatedtotalintracranialvol"})
+_MISSING_CODES = (-9999, -999, -99, -9, -1, 99, 999, 9999)
+
+
+def is_head_size(name: str) -> bool:
+    return name.lower().replace("_", "") in HEAD_SIZE_NAMES
+
+
+def design_warnings(design: Design, tested: Sequence[Term]) -> Iterator[str]:
+    yield from _correlated_nuisance(design, tested)
+    for name, factor in design.factors.items():
+        if factor.levels:
+            counts = design.frame[name].value_counts()
+            for level in counts.index[counts == 1]:
+                yield f"Only one row has {name} = '{level}'. Is it a typing error?"
+        elif name in design.frame:
+            yield from _looks_like_a_category(name, design.frame[name].to_numpy())
+    for name in sorted({v for f in design.factors.values() if not f.levels for v in f.variables}):
+        yield from _far_values(design, name)
+
+
+def _correlated_nuisance(design: Design, tested: Sequence[Term]) -> Iterator[str]:
+    def span(term: Term) -> np.ndarray:
+        columns = unit_columns(design.matrix[:, design.columns_of(term)])
+        return basis(residualise(columns, np.full((len(columns), 1), len(columns) ** -0.5)))
+
+    for term in filter(None, tested):
+        for other in design.terms:
+            if not other or other in tested or set(other) & set(term):
+                continue
+            r = np.linalg.svd(span(term).T @ span(other), compute_uv=False).max(initial=0)
+            head_size = len(other) == 1 and is_head_size(other[0])
+            if r > (HEAD_SIZE_CORRELATION_LIMIT if head_size else CORRELATION_LIMIT):
+                cure = ' Global scaling ("scale_by") is the alternative.' if head_size else ""
+                yield (
+                    f"{term_name(other)} correlates with the tested {term_name(term)} "
+                    f"(|r| = {r:.2f}), so adjusting for it also removes part of the effect.{cure}"
+                )
+
+
+def _looks_like_a_category(name: str, values: np.ndarray) -> Iterator[str]:
+    distinct = np.unique(values)
+    few = len(distinct) <= min(MAX_LEVELS_OF_A_CODE, len(values) // 2)
+    named = any(word in name.lower() for word in ("site", "scanner", "centre", "center", "group"))
+    if (few or named) and (distinct == np.round(distinct)).all():
+        listed = ", ".join(f"{value:g}" for value in distinct[:8])
+        yield (
+            f"{name} was used as a number, but its values ({listed}) look like categories. If "
+            f'they are, add it to "categorical"; if not, write I({name}) in the formula.'
+        )
+
+
+def _far_values(design: Design, name: str) -> Iterator[str]:
+    values = design.frame[name]
+    low, high = np.percentile(values, [25, 75])
+    distance = np.maximum(values - high, low - values) / (high - low) if high > low else values * 0
+    far = values[(distance > 10) | ((distance > 3) & values.isin(_MISSING_CODES))]
+    if len(far):
+        yield (
+            f"{name} is {far.iloc[0]:g} for {far.index[0]}, far from everyone else. If it stands "
+            "for a missing value, write n/a."
+        )

@@ -1,0 +1,229 @@
+"""From a formula to a design matrix in which every term can be tested as it stands.
+
+formulaic parses the formula and evaluates expressions. The coding is chosen here: categories
+are compared with a reference level but centred, and so are numbers. A main effect is then the
+effect at the average of whatever it interacts with (type III), not at age 0 or in one group.
+"""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec
+from formulaic.errors import FormulaicError
+
+from gyral.errors import InputError
+from gyral.stats.algebra import dependent_columns, rank, unit_columns
+
+MEAN = "mean"
+_AS_CATEGORY = re.compile(r"C\(\s*`?([^`(),]+?)`?\s*\)")
+
+Term = tuple[str, ...]
+"""The factors that a term multiplies; none for the intercept."""
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A category with `levels` (the reference first), or a numeric expression."""
+
+    name: str
+    variables: frozenset[str]
+    levels: tuple[str, ...] = ()
+    spec: Any = None
+    centre: np.ndarray | float = 0.0
+
+    def columns(self, frame: pd.DataFrame, centred: bool) -> tuple[np.ndarray, list[str]]:
+        if self.levels:
+            dummies = frame[self.name].to_numpy(object)[:, None] == np.array(self.levels, object)
+            names = [f"{self.name}[{level}]" for level in self.levels]
+            if centred:
+                return dummies[:, 1:] - 1 / len(self.levels), names[1:]
+            return dummies.astype(float), names
+        values = self.spec.get_model_matrix(frame)
+        return values.to_numpy(float) - centred * self.centre, list(values.columns)
+
+
+@dataclass(frozen=True)
+class Design:
+    formula: str
+    frame: pd.DataFrame
+    factors: dict[str, Factor]
+    terms: list[Term]
+    matrix: np.ndarray
+    names: list[str]
+    """One per column."""
+    column_terms: list[Term]
+
+    def rows_for(self, frame: pd.DataFrame) -> np.ndarray:
+        """The design's rows for other values of the variables."""
+        return _expand(frame, self.factors, self.terms)[0]
+
+    def columns_of(self, term: Term) -> list[int]:
+        return [i for i, owner in enumerate(self.column_terms) if set(owner) == set(term)]
+
+
+def term_name(term: Term) -> str:
+    return ":".join(term) or MEAN
+
+
+def _parse(formula: str) -> Any:
+    left, tilde, right = formula.rpartition("~")
+    if tilde and left.strip():
+        raise InputError(
+            f"The formula '{formula}' has a left side. Write only '{right.strip()}'; what is "
+            'explained comes from "data".'
+        )
+    if re.search(r"(?<!\))(\^|\*\*)\s*\d", re.sub(r"\w\([^()]*\)|\{[^{}]*\}|`[^`]*`", ")", right)):
+        raise InputError(  # formula syntax would read age^2 as age, without a word
+            f"In the formula '{formula}', a power of a variable must be written poly(age, 2) or "
+            "I(age**2)."
+        )
+    try:
+        terms = Formula(right)
+        if not all(hasattr(term, "factors") for term in terms) or "|" in right:
+            raise InputError(f"The formula '{formula}' has a |. Random effects go in \"random\".")
+    except (FormulaicError, SyntaxError, NotImplementedError) as error:
+        hint = ' Random effects go in "random".' if "|" in right else ""
+        cause = str(error).splitlines()[0]
+        raise InputError(f"The formula '{formula}' cannot be read: {cause}{hint}") from None
+    return terms
+
+
+def _factor_name(expression: str) -> str:
+    category = _AS_CATEGORY.fullmatch(expression)
+    return category[1] if category else expression
+
+
+def parse_terms(formula: str) -> list[Term]:
+    """The terms of a formula, simplest first."""
+    return [
+        tuple(_factor_name(factor.expr) for factor in term.factors if factor.expr != "1")
+        for term in _parse(formula)
+    ]
+
+
+def _factor_variables(factor: Any) -> frozenset[str]:
+    if factor.eval_method.value == "lookup":
+        return frozenset([factor.expr])
+    return frozenset(map(str, factor.required_variables))
+
+
+def formula_variables(formula: str) -> list[str]:
+    """The columns that a formula needs."""
+    found = [_factor_variables(factor) for term in _parse(formula) for factor in term.factors]
+    return list(dict.fromkeys(name for names in found for name in sorted(names)))
+
+
+def declared_categories(formula: str) -> list[str]:
+    """Columns written as C(column)."""
+    return _AS_CATEGORY.findall(formula)
+
+
+def build_design(
+    formula: str, frame: pd.DataFrame, reference: Mapping[str, str] | None = None
+) -> Design:
+    """Text columns of `frame` are categories. It must have no missing values."""
+    parsed = [f for term in _parse(formula) for f in term.factors if f.expr != "1"]
+    factors = {_factor_name(f.expr): _evaluate(f, frame, reference or {}) for f in parsed}
+    terms = parse_terms(formula)
+    if not terms:
+        raise InputError(f"The formula '{formula}' has no terms.")
+    matrix, names, column_terms = _expand(frame, factors, terms)
+    # Centring must not change the model. It could only where lower-order terms are left out.
+    if any(len(term) > 2 for term in terms):
+        plain = unit_columns(_expand(frame, factors, terms, centre=False)[0])
+        if rank(np.hstack([plain, unit_columns(matrix)])) != rank(plain):
+            raise InputError(
+                f"The formula '{formula}' has an interaction without all of its lower-order "
+                "terms. Write it with *."
+            )
+    return Design(formula, frame, factors, terms, matrix, names, column_terms)
+
+
+def sorted_levels(values: Sequence[str]) -> list[str]:
+    """Alphabetical, with numbers by value: visit 2 comes before visit 10."""
+
+    def natural(text: str) -> list[Any]:
+        parts = re.split(r"(\d+)", text.casefold())
+        return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+    return sorted(set(values), key=lambda text: (natural(text), text))
+
+
+def _evaluate(parsed: Any, frame: pd.DataFrame, reference: Mapping[str, str]) -> Factor:
+    name, variables = _factor_name(parsed.expr), _factor_variables(parsed)
+    if name in frame and not pd.api.types.is_numeric_dtype(frame[name]):
+        levels = sorted_levels(list(frame[name]))
+        if len(levels) < 2:
+            raise InputError(
+                f"Everyone in the analysis has {name} = {levels[0]}, so it cannot be modelled. "
+                "Take it out of the formula."
+            )
+        levels.sort(key=lambda level: level != reference.get(name))
+        return Factor(name, variables, tuple(levels))
+    text = [column for column in variables if not pd.api.types.is_numeric_dtype(frame[column])]
+    if text:
+        raise InputError(
+            f"'{name}' computes with {text[0]}, which holds categories. Write the column as it "
+            'is; "reference" chooses the level to compare with.'
+        )
+    expression = f"`{name}`" if name in frame else f"{{{name}}}"
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            values = ModelSpec.from_spec(f"0 + {expression}", na_action="ignore").get_model_matrix(
+                frame
+            )
+    except (FormulaicError, ValueError) as error:
+        raise InputError(f"'{name}' cannot be computed: {str(error).splitlines()[0]}") from None
+    numbers = values.to_numpy(float)
+    invalid = ~np.isfinite(numbers).all(axis=1)
+    if invalid.any():
+        raise InputError(f"'{name}' is not a finite number for {frame.index[invalid][0]}.")
+    constant = np.ptp(numbers, axis=0) == 0  # centred exactly, so that the rank check sees it
+    centre = np.where(constant, numbers[0], numbers.mean(axis=0))
+    return Factor(name, variables, spec=values.model_spec, centre=centre)
+
+
+def _expand(
+    frame: pd.DataFrame, factors: Mapping[str, Factor], terms: list[Term], centre: bool = True
+) -> tuple[np.ndarray, list[str], list[Term]]:
+    """A factor is centred within a term if the model holds the term without it, as in R."""
+    spanned = {frozenset(term) for term in terms}
+    blocks, names, owners = [], [], []
+    for term in terms:
+        block, labels = np.ones((len(frame), 1)), [""]
+        for name in term:
+            centred = centre and frozenset(term) - {name} in spanned
+            values, parts = factors[name].columns(frame, centred)
+            block = (block[:, :, None] * values[:, None, :]).reshape(len(frame), -1)
+            labels = [f"{label}:{part}".lstrip(":") for label in labels for part in parts]
+        if len(term) == 1 and factors[term[0]].levels:
+            spanned.add(frozenset())
+        blocks.append(block)
+        names += [label or MEAN for label in labels]
+        owners += [term] * block.shape[1]
+    return np.hstack(blocks), names, owners
+
+
+def require_full_rank(design: Design) -> None:
+    """Refuse a design whose columns cannot be told apart, naming them."""
+    rows, columns = design.matrix.shape
+    if rows <= columns:
+        raise InputError(
+            f"Too few people: the model '{design.formula}' has {columns} parameters and only "
+            f"{rows} rows to estimate them and the error. Use fewer terms, or check that no "
+            "column of numbers was read as categories."
+        )
+    for column, causes in dependent_columns(design.matrix):
+        name = design.names[column]
+        others = [term_name(design.column_terms[cause]) for cause in causes]
+        others = [other for other in dict.fromkeys(others) if other != MEAN]
+        reason = f"follows from {', '.join(others)}" if others else "is the same for everyone"
+        raise InputError(
+            f"The design is rank-deficient: {name} {reason}. Remove one of these terms, or look "
+            "for a combination of categories with nobody in it."
+        )

@@ -1,0 +1,69 @@
+"""What a running analysis is handed: its surroundings, and ways to speak to the user."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rich import progress
+from rich.console import Console
+
+from gyral.settings.model import ModelFile
+from gyral.stats.features import Budget
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Context:
+    name: str
+    model: ModelFile
+    bids_dir: Path
+    out_dir: Path
+    budget: Budget
+    warnings: list[str] = field(default_factory=list)
+    methods: list[str] = field(default_factory=list)
+
+    @property
+    def folder(self) -> Path:
+        return self.out_dir / "group" / self.name
+
+    @property
+    def staging(self) -> Path:
+        """Results are written here, and moved into `folder` once all are made."""
+        return self.out_dir / "group" / f".{self.name}.partial"
+
+    @property
+    def cache(self) -> Path:
+        return self.out_dir / "group" / ".cache"
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            log.warning("%s: %s", self.name, message)
+
+    def method(self, sentence: str) -> None:
+        """Add to the methods paragraph. Works cited in it are listed by `report.citations`."""
+        if sentence not in self.methods:
+            self.methods.append(sentence)
+
+    @contextmanager
+    def progress(self, what: str, total: int) -> Iterator[Callable[[int], None]]:
+        """A progress bar; the function it gives advances it."""
+        log.info("%s: %s (%d)", self.name, what, total)
+        with progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            console=Console(stderr=True),
+        ) as bar:
+            task = bar.add_task(f"{self.name}: {what}", total=total)
+            yield lambda count: bar.advance(task, count)
+
+
+def some(names: list[str], limit: int = 5) -> str:
+    """The first few names, for a message."""
+    more = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + more

@@ -1,0 +1,113 @@
+"""A linear analysis's model on a set of rows: design, contrast and hypothesis, checked."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gyral.dataset.tables import name_key
+from gyral.errors import InputError
+from gyral.settings.model import LinearAnalysis
+from gyral.stats import contrasts
+from gyral.stats.formula import (
+    Design,
+    build_design,
+    declared_categories,
+    formula_variables,
+    require_full_rank,
+)
+from gyral.stats.glm import variance_group_df
+from gyral.stats.hypothesis import Hypothesis, make_hypothesis, nuisance_only
+from gyral.stats.mixed import containment_df, root_mean_squares
+
+MAP_TERM = "covariate_map"
+
+
+@dataclass(frozen=True)
+class Model:
+    design: Design
+    contrast: contrasts.Contrast
+    hypothesis: Hypothesis
+    """For a mixed model, that of its fixed part."""
+    people: np.ndarray
+    random: np.ndarray | None = None
+    tests_map: bool = False
+
+
+def needed_columns(analysis: LinearAnalysis) -> tuple[list[str], list[str]]:
+    """The columns that the model uses, and those among them that are categories in any case."""
+    formulas = [text for text in (analysis.formula, analysis.reduced, analysis.random) if text]
+    groupings = [c for c in (analysis.unequal_variance, analysis.harmonise, analysis.blocks) if c]
+    columns = [name for formula in formulas for name in formula_variables(formula)]
+    declared = [name for formula in formulas for name in declared_categories(formula)]
+    return [*columns, *groupings], [*declared, *groupings, *analysis.reference]
+
+
+def _with_site(analysis: LinearAnalysis, formula: str) -> str:
+    """ComBat's estimates cost degrees of freedom; ignoring that inflates false positives."""
+    modelled = map(name_key, formula_variables(analysis.formula))
+    if analysis.harmonise and name_key(analysis.harmonise) not in modelled:
+        site = analysis.harmonise
+        return f"{formula} + {site if site.isidentifier() else f'`{site}`'}"
+    return formula
+
+
+def build_model(analysis: LinearAnalysis, frame: pd.DataFrame, people: np.ndarray) -> Model:
+    formula = _with_site(analysis, analysis.formula)
+    design = build_design(formula, frame, _reference_levels(analysis, frame))
+    require_full_rank(design)
+    tests_map = bool(analysis.covariate_map) and analysis.test == [MAP_TERM]
+    if tests_map:
+        contrast = contrasts.Contrast(np.eye(len(design.names))[:1], MAP_TERM, "", [])
+    elif analysis.test:
+        contrast = contrasts.term_contrast(design, analysis.test)
+    elif analysis.contrast:
+        contrast = contrasts.written_contrast(design, analysis.contrast)
+    else:
+        contrast = contrasts.nested_contrast(design, _with_site(analysis, analysis.reduced or "1"))
+    if len(contrast.weights) > 1 and analysis.tail != "two-sided":
+        raise InputError(
+            f"{contrast.name} has {len(contrast.weights)} degrees of freedom, and an F test has "
+            'no direction. Remove "tail", or write a t contrast.'
+        )
+    tested = {name_key(name) for term in contrast.terms for name in term}
+    if analysis.harmonise and name_key(analysis.harmonise) in tested:
+        raise InputError(f"{analysis.harmonise} cannot be tested: harmonising removes its effect.")
+    if (analysis.repeated or analysis.random) and len(set(people)) == len(people):
+        raise InputError(
+            "The model is for repeated measures, but nobody has more than one row. Give a row "
+            'per session, or name the column that identifies people with "person".'
+        )
+    if analysis.random:
+        random = build_design(analysis.random, frame).matrix
+        scale = root_mean_squares(design.matrix)
+        person = np.unique(people, return_inverse=True)[1]
+        containment_df(design.matrix / scale, contrast.weights / scale, random, person)
+        fixed = make_hypothesis(design.matrix, contrast.weights)
+        return Model(design, contrast, fixed, people, random)
+    repeated = people if analysis.repeated else None
+    if tests_map:
+        hypothesis = nuisance_only(design.matrix, repeated)
+        contrast = replace(contrast, meaning="slope per unit of the covariate map")
+    else:
+        hypothesis = make_hypothesis(design.matrix, contrast.weights, repeated)
+    if analysis.covariate_map and hypothesis.df < 2:
+        raise InputError("Too few people to add a covariate map to this model.")
+    if column := analysis.unequal_variance:
+        groups = hypothesis.per_row(frame[column].to_numpy(str), column)
+        groups = np.unique(groups, return_inverse=True)[1]
+        if variance_group_df(hypothesis, groups).min() < 0.5:
+            raise InputError(f"Too few people in one level of {column} to estimate its variance.")
+        hypothesis = replace(hypothesis, variance_groups=groups)
+    return Model(design, contrast, hypothesis, people, tests_map=tests_map)
+
+
+def _reference_levels(analysis: LinearAnalysis, frame: pd.DataFrame) -> dict[str, str]:
+    modelled = {name_key(name): name for name in formula_variables(analysis.formula)}
+    levels = {}
+    for typed, level in analysis.reference.items():
+        column = modelled.get(name_key(typed))
+        if column is None:
+            raise InputError(f'"reference" names {typed}, which is not in the formula.')
+        levels[column] = contrasts.find_level(str(level), column, sorted(set(frame[column])))
+    return levels

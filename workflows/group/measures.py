@@ -1,0 +1,100 @@
+"""The measures that a model can name, and the participant-level files that hold them."""
+
+from dataclasses import dataclass, replace
+
+from gyral.dataset.tables import name_key, suggest
+from gyral.errors import InputError
+from gyral.settings.model import Data
+
+_MNI = "space-MNI152NLin2009cAsym"
+
+
+@dataclass(frozen=True)
+class Measure:
+    label: str
+    folder: str = "anat"
+    map_name: str = ""
+    """The end of the map's file name; empty for a measure that only regions have."""
+    table_name: str = ""
+    column: str = ""
+    default_atlas: str = ""
+    fwhm_mm: float = 0.0
+    threshold: float | None = None
+    logarithm: bool = False
+    zero_is_missing: bool = False
+    grows_with_head: bool = False
+
+
+def _tissue(name: str, tissue: str) -> Measure:
+    file = f"{_MNI}_label-{tissue}_desc-modulated_probseg.nii.gz"
+    label = f"Modulated {name}"
+    return Measure(label, map_name=file, fwhm_mm=8, threshold=0.1, grows_with_head=True)
+
+
+def _volume(label: str, column: str) -> Measure:
+    table = "atlas-{atlas}_volumes.tsv"
+    return Measure(label, "anat", "", table, column, "aparcaseg", grows_with_head=True)
+
+
+def _morph(label: str, column: str, grows_with_head: bool = True) -> Measure:
+    table = "atlas-{atlas}_morph.tsv"
+    return Measure(label, "anat", "", table, column, "DK", grows_with_head=grows_with_head)
+
+
+def _shape(label: str, name: str, column: str, fwhm_mm: float) -> Measure:
+    file = f"hemi-{{hemi}}_space-fsLR_den-32k_{name}.shape.gii"
+    return replace(_morph(label, column, False), map_name=file, fwhm_mm=fwhm_mm)
+
+
+def _diffusion(label: str, parameter: str, model: str = "tensor") -> Measure:
+    file = f"{_MNI}_model-{model}_param-{parameter}_dwimap.nii.gz"
+    table = "atlas-{atlas}_dwimap.tsv"
+    return Measure(label, "dwi", file, table, parameter, fwhm_mm=6, zero_is_missing=True)
+
+
+_JACOBIAN = Measure(
+    "Jacobian determinant",
+    map_name=f"{_MNI}_desc-jacobian_T1w.nii.gz",
+    fwhm_mm=8,
+    grows_with_head=True,
+)
+GLOBAL = Measure("Volume (ml)", table_name="desc-global_volumes.tsv", column="volume_ml")
+MEASURES = {
+    "vbm": _tissue("grey matter", "GM"),
+    "vbm-wm": _tissue("white matter", "WM"),
+    "tbm": replace(_JACOBIAN, label="Log Jacobian determinant", logarithm=True),
+    "jacobian": _JACOBIAN,
+    "global": GLOBAL,
+    "volume": _volume("Volume (ml)", "volume_ml"),
+    "gm-volume": _volume("Grey matter volume (ml)", "gm_ml"),
+    "wm-volume": _volume("White matter volume (ml)", "wm_ml"),
+    "csf-volume": _volume("CSF volume (ml)", "csf_ml"),
+    "thickness": _shape("Cortical thickness (mm)", "thickness", "thickness_mm", 12),
+    "curv": _shape("Mean curvature (1/mm)", "curv", "curv", 20),
+    "sulc": _shape("Convexity", "sulc", "sulc", 20),
+    "gyrification": _shape("Gyrification", "gyrification", "gyrification", 20),
+    "area": _morph("Midthickness area (mm\u00b2)", "mid_area_mm2"),
+    "white-area": _morph("White surface area (mm\u00b2)", "white_area_mm2"),
+    "pial-area": _morph("Pial surface area (mm\u00b2)", "pial_area_mm2"),
+    "cortical-volume": _morph("Cortical volume (ml)", "gm_ml"),
+    "fa": _diffusion("Fractional anisotropy", "fa"),
+    "md": _diffusion("Mean diffusivity (mm\u00b2/s)", "md"),
+    "ad": _diffusion("Axial diffusivity (mm\u00b2/s)", "ad"),
+    "rd": _diffusion("Radial diffusivity (mm\u00b2/s)", "rd"),
+    "adc": _diffusion("Mean apparent diffusion coefficient (mm\u00b2/s)", "adc"),
+    "gfa": _diffusion("Generalised fractional anisotropy", "gfa", "frt"),
+}
+
+
+def find_measure(data: Data) -> Measure:
+    """The measure with either its map or its table left, as `data` asks."""
+    name = data.measure or ""
+    measure = MEASURES.get(name_key(name.replace("_", "-")))
+    if measure is None:
+        raise InputError(f"There is no measure '{name}'. {suggest(name, MEASURES)}")
+    if data.atlas and "{atlas}" not in measure.table_name:
+        raise InputError(f"{name} is not measured per atlas region; for volumes use gm-volume.")
+    if measure.map_name and not data.atlas:
+        return replace(measure, table_name="")
+    table_name = measure.table_name.format(atlas=data.atlas or measure.default_atlas)
+    return replace(measure, map_name="", table_name=table_name)

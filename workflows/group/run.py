@@ -1,0 +1,65 @@
+"""Running a model file."""
+
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from gyral.errors import GyralError, InputError
+from gyral.settings.model import load_model
+from gyral.stats.features import Budget
+from workflows.group.context import Context
+from workflows.group.export import plan_export
+from workflows.group.linear import plan_linear
+
+Planner = Callable[[Context, Any], Callable[[], Path]]
+"""Checks an analysis, and gives the function that runs it and returns its report."""
+
+PLANNERS: dict[str, Planner] = {
+    "linear": plan_linear,
+    "export": plan_export,
+}
+
+_FIXED_MEMORY_GB = 0.7  # libraries, templates, one map per statistic, and figures
+_LEAST_MEMORY_GB = 0.1
+
+
+def run_model(
+    model_file: Path, bids_dir: Path, out_dir: Path, nprocs: int = 1, mem_gb: float = 4.0
+) -> list[Path]:
+    """Run every analysis of a model file into `out_dir/group`; returns the reports.
+
+    All are checked before any is fitted. One that fails later does not stop the others.
+    """
+    model = load_model(model_file)
+    budget = Budget(nprocs, int(max(mem_gb - _FIXED_MEMORY_GB, _LEAST_MEMORY_GB) * 1e9))
+    failures: dict[str, GyralError] = {}
+    planned, reports = [], []
+    # Our own threads share out the features; threads within BLAS would only compete with them.
+    with threadpool_limits(1):
+        for analysis in model.analyses:
+            context = Context(analysis.name, model, Path(bids_dir), Path(out_dir), budget)
+            try:
+                planned.append((context, PLANNERS[analysis.type](context, analysis)))
+            except InputError as error:
+                failures[analysis.name] = error
+        _raise_failures(failures, "")
+        for context, run in planned:
+            shutil.rmtree(context.staging, ignore_errors=True)
+            context.staging.mkdir(parents=True)
+            try:
+                reports.append(run())
+            except GyralError as error:
+                failures[context.name] = error
+            finally:
+                shutil.rmtree(context.staging, ignore_errors=True)
+    _raise_failures(failures, "".join(f"\nFinished: {report}" for report in reports))
+    return reports
+
+
+def _raise_failures(failures: dict[str, GyralError], ending: str) -> None:
+    if failures:
+        lines = [f"Analysis {name}: {error}" for name, error in failures.items()]
+        raise type(next(iter(failures.values())))("\n".join(lines) + ending)
