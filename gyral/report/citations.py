@@ -1,0 +1,25 @@
+"""The works that the methods text of a group report cites."""
+
+REFERENCES = {
+    "Benjamini and Hochberg 1995": "J R Stat Soc B 57:289",
+    "Benjamini and Yekutieli 2001": "Ann Stat 29:1165",
+    "Bullmore et al. 1999": "IEEE Trans Med Imaging 18:32",
+    "Fortin et al. 2018": "NeuroImage 167:104",
+    "Freedman and Lane 1983": "J Bus Econ Stat 1:292",
+    "Hochberg 1988": "Biometrika 75:800",
+    "Holm 1979": "Scand J Stat 6:65",
+    "Hommel 1988": "Biometrika 75:383",
+    "Johansen 1980": "Biometrika 67:85",
+    "Johnson et al. 2007": "Biostatistics 8:118",
+    "Nichols and Holmes 2002": "Hum Brain Mapp 15:1",
+    "Nygaard et al. 2016": "Biostatistics 17:29",
+    "Oakes et al. 2007": "NeuroImage 34:500",
+    "Seabold and Perktold 2010": "Proc 9th Python in Science Conference, 92",
+    "Smith and Nichols 2009": "NeuroImage 44:83",
+    "Welch 1947": "Biometrika 34:28",
+    "Winkler et al. 2014": "NeuroImage 92:381",
+}
+
+
+def references_in(text: str) -> list[str]:
+    return [f"{work}, {place}." for work, place in sorted(REFERENCES.items()) if work in text]
