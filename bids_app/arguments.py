@@ -2,14 +2,23 @@
 
 import argparse
 import ast
+import logging
+import re
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn, get_args
 
+from bids_app.aliases import add_foreign_flags, foreign_options, our_stages, read_labels
+from bids_app.descriptor import describe, invocation_arguments
 from gyral import __version__
+from gyral.dataset.files import to_json
 from gyral.errors import UsageError
 from gyral.settings.run import Pipeline, RunOptions
+
+log = logging.getLogger(__name__)
+
+_MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
 
 class UnknownLevelError(UsageError):
@@ -26,6 +35,20 @@ class Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}; see `{self.prog} --help`.")
 
 
+class ConflictingInvocationError(UsageError):
+    exit_code = 19
+
+
+@dataclass(frozen=True)
+class Watching:
+    """How BrainSuite's flags ask for the dashboard."""
+
+    host: str | None = None
+    port: int | None = None
+    export_dir: Path | None = None
+    only: bool = False
+
+
 @dataclass(frozen=True)
 class Request:
     bids_dir: Path
@@ -34,11 +57,13 @@ class Request:
     subjects: list[str] = field(default_factory=list)
     sessions: list[str] = field(default_factory=list)
     config: Path | None = None
-    flags: dict[str, Any] = field(default_factory=dict)
-    """Options given on the command line, nested as in a config file."""
+    assignments: list[str] = field(default_factory=list)
+    """All options given on the command line, each as NAME=VALUE."""
     model: Path | None = None
+    model_sections: str = "ALL"
     dry_run: bool = False
     rerun: list[str] = field(default_factory=list)
+    watching: Watching = Watching()
 
 
 @cache
@@ -58,8 +83,55 @@ def _add_run_option(group: Any, name: str, *aliases: str, **how: Any) -> None:
     group.add_argument(flag, *aliases, dest=name, default=None, help=text, **how)
 
 
+def _add_selection(parser: Parser) -> None:
+    group = parser.add_argument_group("what to run")
+    add = group.add_argument
+    add(
+        "--participant-label",
+        "--participant_label",
+        "--subject-label",
+        dest="subjects",
+        metavar="ID",
+        **_MANY,
+        help="These participants only, with or without sub-; or a file that lists them.",
+    )
+    add(
+        "--session-label",
+        "--session_label",
+        "--session",
+        dest="sessions",
+        metavar="ID",
+        **_MANY,
+        help="These sessions only, with or without ses-.",
+    )
+    _add_run_option(group, "stages", nargs="+", metavar="{" + ",".join(get_args(Pipeline)) + "}")
+    add("--anat-only", action="store_true", help="The same as --stages anatomy surface.")
+    add(
+        "--model",
+        "--modelspec",
+        type=Path,
+        metavar="FILE",
+        help="Group level: the analyses to fit.",
+    )
+    add("--dry-run", action="store_true", help="Print what would run and why; open no image.")
+    add(
+        "--rerun",
+        metavar="NAME",
+        **_MANY,
+        help="Run these finished stages or pipelines again, and all that follows from them.",
+    )
+    _add_run_option(
+        group,
+        "skip_bids_validation",
+        "--skip_bids_validation",
+        "--skip_bids_validator",
+        action="store_true",
+    )
+    _add_run_option(group, "validator_config", "--bidsconfig", nargs="?", metavar="FILE")
+
+
 def build_parser() -> Parser:
-    listing = "\n".join(f"  gyral {name:<15}{text}" for name, text in subcommands().items())
+    listing = "\n".join(f"  gyral {name:<13}{text}" for name, text in subcommands().items())
     parser = Parser(
         "gyral",
         "From a BIDS study to group statistics and reports.",
@@ -72,74 +144,100 @@ def build_parser() -> Parser:
     add("out_dir", metavar="OUT_DIR", type=Path, help="Where the derivatives go.")
     add("level", metavar="LEVEL", help="participant, then group.")
     add("-v", "--version", action="version", version=f"gyral {__version__}")
-
-    group = parser.add_argument_group("what to run")
-    add = group.add_argument
-    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    add(
-        "--participant-label",
-        "--participant_label",
-        dest="subjects",
-        metavar="ID",
-        **many,
-        help="These participants only, with or without sub-.",
-    )
-    add(
-        "--session-label",
-        "--session_label",
-        dest="sessions",
-        metavar="ID",
-        **many,
-        help="These sessions only, with or without ses-.",
-    )
-    _add_run_option(group, "stages", nargs="+", metavar="{" + ",".join(get_args(Pipeline)) + "}")
-    add("--anat-only", action="store_true", help="The same as --stages anatomy surface.")
-    add("--model", type=Path, metavar="FILE", help="Group level: the analyses to fit.")
-    add("--dry-run", action="store_true", help="Print what would run and why; open no image.")
-    add(
-        "--rerun",
-        metavar="NAME",
-        **many,
-        help="Run these finished stages or pipelines again, and all that follows from them.",
-    )
+    _add_selection(parser)
 
     group = parser.add_argument_group("options (`gyral config` lists them all)")
     add = group.add_argument
-    add("--config", type=Path, metavar="FILE", help="The study's options, as JSON.")
+    add(
+        "--config", "--preprocspec", type=Path, metavar="FILE", help="The study's options, as JSON."
+    )
     _add_run_option(group, "participant_configs", metavar="DIR")
-    add("--set", metavar="NAME=VALUE", **many, help="Any option, as in surface.enabled=false.")
+    add("--set", metavar="NAME=VALUE", **_MANY, help="Any option, as in surface.enabled=false.")
 
     group = parser.add_argument_group("resources")
-    _add_run_option(group, "nprocs", type=int, metavar="N")
-    _add_run_option(group, "mem_gb", type=float, metavar="N")
-    _add_run_option(group, "work_dir", "-w", metavar="DIR")
+    _add_run_option(
+        group, "nprocs", "--ncpus", "--n_cpus", "--n-cpus", "--nthreads", type=int, metavar="N"
+    )
+    _add_run_option(group, "mem_gb", "--maxmem", type=float, metavar="N")
+    _add_run_option(group, "work_dir", "-w", "--cache", metavar="DIR")
     _add_run_option(group, "keep_work", action="store_true")
     _add_run_option(group, "plugin", metavar="NAME")
+
+    add_foreign_flags(parser)
+    add = parser.add_argument_group("BIDS execution specification").add_argument
+    add("--bids-exec-spec", action="store_true", help="Print the Boutiques descriptor.")
+    add("--invocation", metavar="FILE", help="Take all arguments from a Boutiques invocation.")
     return parser
 
 
-def parse_arguments(argv: list[str]) -> Request:
-    given = build_parser().parse_args(argv)
-    from gyral.settings.study import merged, parse_assignments
+def _in_classic_form(argv: list[str]) -> list[str]:
+    """Turns the execution specification's named arguments or invocation into positional ones."""
+    parser = Parser("gyral", None, add_help=False)
+    for flag in ("--input-dataset", "--output-location", "--analysis-level", "--invocation"):
+        parser.add_argument(flag)
+    parser.add_argument("--bids-exec-spec", action="store_true")
+    given, rest = parser.parse_known_args(argv)
+    if given.bids_exec_spec:
+        print(to_json(describe(build_parser())))
+        parser.exit()
+    named = [
+        word for word in (given.input_dataset, given.output_location, given.analysis_level) if word
+    ]
+    if given.invocation:
+        if rest or named:
+            raise ConflictingInvocationError("give either --invocation or other arguments.")
+        return invocation_arguments(describe(build_parser()), Path(given.invocation))
+    if 0 < len(named) < 3:
+        parser.error("--input-dataset, --output-location and --analysis-level go together")
+    return named + rest
 
-    if given.level not in ("participant", "group"):
-        raise UnknownLevelError(f"the level is participant or group, not {given.level}.")
-    if given.model and given.level != "group":
-        raise UsageError("--model belongs to the group level.")
-    if given.anat_only:
-        if set(given.stages or ()) - {"anatomy", "surface"}:
-            raise UsageError("--anat-only contradicts --stages; give one of them.")
-        given.stages = given.stages or ["anatomy", "surface"]
-    run = {k: v for k, v in vars(given).items() if k in RunOptions.model_fields and v is not None}
+
+def _chosen_stages(given: argparse.Namespace) -> list[str] | None:
+    stages = our_stages(given.stages) if given.stages and given.stages != ["DASHBOARD"] else None
+    if not given.anat_only:
+        return stages
+    if set(stages or ()) - {"anatomy", "surface"}:
+        raise UsageError("--anat-only contradicts --stages; give one of them.")
+    return stages or ["anatomy", "surface"]
+
+
+def _chosen_subjects(given: argparse.Namespace) -> list[str]:
+    labels = given.subjects or (read_labels(given.QCsubjList) if given.QCsubjList else [])
+    if len(labels) == 1 and re.search(r"[./]", labels[0]):  # no label has these
+        labels = read_labels(Path(labels[0]))
+    return [label.removeprefix("sub-") for label in labels]
+
+
+def parse_arguments(argv: list[str]) -> Request:
+    given = build_parser().parse_args(_in_classic_form(argv))
+    level = {"subject": "participant", "dataset": "group"}.get(given.level, given.level)
+    if level not in ("participant", "group"):
+        raise UnknownLevelError(f"the level is participant or group, not {level}.")
+    if given.model and level != "group":
+        log.warning("The model is left for the group level.")
+    host = "127.0.0.1" if given.bindLocalHostOnly else "0.0.0.0"
+    only_watch = given.stages == ["DASHBOARD"]
+    if only_watch and not (given.localWebserver or given.QCdir):
+        raise UsageError("--stages DASHBOARD needs --localWebserver or --QCdir.")
+    given.stages = _chosen_stages(given)
+    for name in ("work_dir", "participant_configs", "validator_config"):
+        setattr(given, name, getattr(given, name) and Path(getattr(given, name)).absolute())
+    options = {f"run.{name}": getattr(given, name, None) for name in RunOptions.model_fields}
+    options |= foreign_options(given)
     return Request(
         bids_dir=given.bids_dir.absolute(),
         out_dir=given.out_dir.resolve(),
-        level=given.level,
-        subjects=[label.removeprefix("sub-") for label in given.subjects],
+        level=level,
+        subjects=_chosen_subjects(given),
         sessions=[label.removeprefix("ses-") for label in given.sessions],
         config=given.config,
-        flags=merged(parse_assignments(given.set), {"run": run}),
+        assignments=given.set
+        + [f"{k}={to_json(v, None)}" for k, v in options.items() if v is not None],
         model=given.model,
+        model_sections=given.analysistype,
         dry_run=given.dry_run,
         rerun=given.rerun,
+        watching=Watching(
+            host if given.localWebserver else None, given.port, given.QCdir, only_watch
+        ),
     )

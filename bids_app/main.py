@@ -23,7 +23,12 @@ def dispatch(argv: list[str]) -> int:
         return run_group(request)
     from bids_app.participant import run_participants
 
-    return run_participants(request)
+    if request.dry_run or not (request.watching.host or request.watching.export_dir):
+        return run_participants(request)
+    from bids_app.dashboard.launch import watched
+
+    with watched(request.out_dir, request.watching):
+        return 0 if request.watching.only else run_participants(request)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

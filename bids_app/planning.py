@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bids_app.arguments import Request
+from bids_app.validator import validate_participants
 from gyral.dataset.derivatives import check_outside_input
 from gyral.dataset.images import load_grid
 from gyral.dataset.inputs import index_images, parse_name, read_sessions
 from gyral.errors import GyralError, MissingInputError, NothingSelectedError, UsageError
 from gyral.report.participant import stage_label
-from gyral.settings.study import Settings, load_settings, merged
+from gyral.settings.study import Settings, with_file, with_flags
 from workflows.engine.graph import Graph, Scope
 from workflows.engine.plan import Plan, make_plan
 from workflows.engine.store import Store
@@ -28,7 +29,8 @@ class Participant:
 
 
 def study_settings(request: Request) -> Settings:
-    return load_settings([request.config] if request.config else [], request.flags)
+    study = with_file(Settings(), request.config, request.out_dir) if request.config else Settings()
+    return with_flags(study, request.assignments)
 
 
 def work_root(request: Request, study: Settings) -> Path:
@@ -43,13 +45,14 @@ def work_root(request: Request, study: Settings) -> Path:
 def _own_settings(request: Request, study: Settings, store: Store) -> Settings:
     folder = study.run.participant_configs or request.bids_dir / "code" / "gyral"
     own = folder / f"sub-{store.subject}.json"
-    files = [path for path in (request.config, own if own.exists() else None) if path]
-    settings = load_settings(files, request.flags)
+    settings = study
+    if own.exists():  # flags still have the last word
+        settings = with_flags(with_file(study, own, request.out_dir), request.assignments)
     # Leaving surfaces out of --stages must not undo the warp and labels that they refined.
     made = any(record["pipeline"] == "surface" for record in store.records().values())
     if "surface" in settings.run.stages or made:
         return settings
-    return load_settings(files, merged(request.flags, {"surface": {"enabled": False}}))
+    return with_flags(settings, ["surface.enabled=false"])
 
 
 def _plan_one(request: Request, study: Settings, subject: str, images: list[Path]) -> Participant:
@@ -65,6 +68,14 @@ def _plan_one(request: Request, study: Settings, subject: str, images: list[Path
     except GyralError as error:
         return Participant(subject, study, Plan(Graph(Scope(subject)), store), [error])
     return Participant(subject, settings, plan)
+
+
+def _validate(bids_dir: Path, participants: Sequence[Participant], config: Path | None) -> None:
+    waiting = {one.subject: one for one in participants if one.plan.pending}
+    invalid = validate_participants(bids_dir, list(waiting), config) if waiting else {}
+    for subject, error in invalid.items():
+        waiting[subject].errors.append(error)
+        waiting[subject].plan = Plan(Graph(Scope(subject)), waiting[subject].plan.store)
 
 
 def plan_participants(
@@ -84,6 +95,8 @@ def plan_participants(
     names = {name for step in steps for name in (step.function.__name__, step.scope.pipeline)}
     if steps and (unknown := sorted(set(request.rerun) - names - {step.id for step in steps})):
         raise UsageError(f"--rerun knows no {unknown[0]}; choose from {', '.join(sorted(names))}.")
+    if not (request.dry_run or study.run.skip_bids_validation):
+        _validate(request.bids_dir, participants, study.run.validator_config)
     return participants
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from bids_app.arguments import Parser
 from gyral.settings.manual import options_page
 from gyral.settings.model import ModelFile
-from gyral.settings.study import Settings, load_settings
+from gyral.settings.study import Settings, with_file
 
 
 def main(argv: list[str]) -> int:
@@ -17,6 +17,13 @@ def main(argv: list[str]) -> int:
     add("--schema", action="store_true", help="The JSON Schema of a config file.")
     add("--model-schema", action="store_true", help="The JSON Schema of a group model file.")
     add("--explain", action="store_true", help="Every option with its meaning, as Markdown.")
+    parser.add_argument(
+        "--out-dir",
+        type=Path,
+        default=Path(),
+        metavar="DIR",
+        help="The output folder, where a BrainSuite spec with skipBSE has its masks.",
+    )
     given = parser.parse_args(argv)
     if given.explain:
         print(options_page(), end="")
@@ -24,6 +31,10 @@ def main(argv: list[str]) -> int:
     if given.schema or given.model_schema:
         content = (Settings if given.schema else ModelFile).model_json_schema()
     else:
-        content = load_settings([given.file] if given.file else []).model_dump(mode="json")
+        content = (
+            with_file(Settings(), given.file, given.out_dir.absolute())
+            if given.file
+            else Settings()
+        ).model_dump(mode="json")
     print(json.dumps(content, indent=2))
     return 0

@@ -1,40 +1,12 @@
 """Watch a study being processed, and review it, in a browser."""
 
-import os
-import re
-import secrets
-import socket
 from contextlib import suppress
 from pathlib import Path
 
 from bids_app.arguments import Parser
 from bids_app.dashboard.export import export_dashboard
-from bids_app.dashboard.server import DashboardServer, is_loopback
-from gyral.errors import MissingInputError, TemporaryError, UsageError
-
-DEFAULT_PORT = 9095
-
-
-def make_server(out_dir: Path, host: str, port: int, names: list[str]) -> DashboardServer:
-    """Bind, and print the address to open."""
-    token = os.environ.get("GYRAL_DASHBOARD_TOKEN", "")
-    if token and not re.fullmatch(r"[A-Za-z0-9_-]{16,}", token):
-        raise UsageError("GYRAL_DASHBOARD_TOKEN needs 16 or more letters, digits, - or _.")
-    if not is_loopback(host):
-        token = token or secrets.token_urlsafe(24)
-        names = [*names, socket.gethostname()]
-    try:
-        server = DashboardServer(out_dir, host, port, token, names)
-    except (OSError, OverflowError) as error:
-        raise TemporaryError(
-            f"Cannot listen on {host}:{port} ({error}); try another --port."
-        ) from None
-    shown = (
-        socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
-    )
-    query = f"?token={token}" if token else ""
-    print(f"Dashboard: http://{shown}:{server.server_port}/{query}", flush=True)
-    return server
+from bids_app.dashboard.launch import DEFAULT_PORT, make_server
+from gyral.errors import MissingInputError
 
 
 def main(argv: list[str]) -> int:
@@ -45,7 +17,8 @@ def main(argv: list[str]) -> int:
     add(
         "--host",
         default="127.0.0.1",
-        help="Address to listen on. Any but loopback takes a token: GYRAL_DASHBOARD_TOKEN, or a random one that is printed.",
+        help="Address to listen on. Any but loopback takes a token: "
+        "GYRAL_DASHBOARD_TOKEN, or a random one that is printed.",
     )
     add(
         "--allow-host",

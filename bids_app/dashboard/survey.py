@@ -31,6 +31,10 @@ def _signature(path: str) -> tuple[int, int] | None:
     return status.st_mtime_ns, status.st_ino
 
 
+def _listing(folder: Path) -> list[str]:
+    return os.listdir(folder) if folder.is_dir() else []
+
+
 def _read_state(path: Path) -> Record | None:
     """A file that cannot be read is that person's error, not the dashboard's."""
     try:
@@ -68,7 +72,8 @@ class Survey:
         self._measures: dict[tuple[str, str, str, str | None], int] = {}
         self._snapshots: dict[str, str] = {}
         self._refreshed = self._ranked = -float("inf")
-        self._rank_is_due, self._left_s = False, None
+        self._rank_is_due = False
+        self._left_s: float | None = None
 
     def _changed(self, path: str) -> bool:
         before = self._signatures.get(path)
@@ -76,9 +81,7 @@ class Survey:
         return now != before
 
     def _reread_states(self) -> set[str]:
-        names = [
-            name for name in os.listdir(self.out_dir) if name[:4] == "sub-" and "." not in name
-        ]  # noqa: PTH208
+        names = [name for name in _listing(self.out_dir) if name[:4] == "sub-" and "." not in name]
         changed, root = set(), str(self.out_dir)
         for name in {*names, *self.states}:
             if not self._changed(path := f"{root}/{name}/log/state.json"):
@@ -98,11 +101,7 @@ class Survey:
 
     def _reread_reviews(self) -> set[str]:
         folder, changed = self.out_dir / REVIEWS, set()
-        names = (
-            [name[:-5] for name in os.listdir(folder) if name[:4] == "sub-"]
-            if folder.is_dir()
-            else []
-        )  # noqa: PTH208
+        names = [name[:-5] for name in _listing(folder) if name[:4] == "sub-"]
         for name in {*names, *self.reviews}:
             if self._changed(path := f"{folder}/{name}.json"):
                 changed.add(name)

@@ -50,7 +50,7 @@ class Overlay:
 
 
 def _as_float(volume: Volume) -> Volume:
-    return volume.like(np.require(volume.data, np.float32, "CW"))
+    return volume.like(np.require(volume.data, np.float32, ["C", "W"]))
 
 
 def _world_box(mask: Volume) -> tuple[np.ndarray, np.ndarray]:
@@ -175,5 +175,7 @@ def save_mosaic(
         shown = limits or (0, max(float(np.nanpercentile(values, 99)) * 1.1, 1e-12))
         strips += _legend(title, overlay)
         strips += [_row(image, overlay, view, box, cuts, shown) for view in views]
-    Image.fromarray(np.concatenate(strips)).save(path, compress_level=3)
+    Image.fromarray(np.concatenate([np.asarray(strip) for strip in strips])).save(
+        path, compress_level=3
+    )
     return path

@@ -26,6 +26,10 @@ class RunOptions(Options):
     participant_configs: InputPath | None = None
     """Folder of optional `sub-<label>.json` files that override the study's options; unset,
     `code/gyral` in the dataset."""
+    skip_bids_validation: bool = False
+    """Do not run the official BIDS validator, which is otherwise used if it is installed."""
+    validator_config: InputPath | None = None
+    """The validator's config file; unset, the dataset's `.bids-validator-config.json`, if any."""
     plugin: Literal["MultiProc", "Linear", "SLURM", "SGE", "PBS", "LSF", "Condor"] = "MultiProc"
     """Nipype execution plugin."""
     plugin_args: dict[str, Any] = {}

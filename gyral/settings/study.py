@@ -9,6 +9,8 @@ from gyral.dataset.files import read_json
 from gyral.errors import UsageError
 from gyral.settings.anatomy import AnatomyOptions
 from gyral.settings.base import Options, validate
+from gyral.settings.brainsuite.preprocessing import translate_preprocessing
+from gyral.settings.brainsuite.spec import is_spec
 from gyral.settings.diffusion import DiffusionOptions
 from gyral.settings.distortion import DistortionOptions
 from gyral.settings.functional import FunctionalOptions
@@ -62,12 +64,22 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
     return layer
 
 
-def load_settings(files: Sequence[Path] = (), flags: Mapping[str, Any] | None = None) -> Settings:
-    """Defaults, then each file in turn, then flags."""
-    layers = [(read_json(path), str(path), path.absolute().parent) for path in files]
-    settings = Settings()
-    for layer, source, folder in (*layers, (dict(flags or {}), "Command line", Path.cwd())):
-        layer.pop("$schema", None)
-        content = merged(settings.model_dump(exclude_unset=True), layer)
-        settings = validate(Settings, content, source, folder)
-    return settings
+def with_layer(
+    settings: Settings, layer: Mapping[str, Any], source: str | Path, folder: Path | None = None
+) -> Settings:
+    return validate(
+        Settings, merged(settings.model_dump(exclude_unset=True), layer), source, folder
+    )
+
+
+def with_file(settings: Settings, path: Path, out_dir: Path) -> Settings:
+    """`path` is a config of ours or a BrainSuite spec, which can name masks within `out_dir`."""
+    layer = read_json(path)
+    layer.pop("$schema", None)
+    if is_spec(layer):
+        layer = translate_preprocessing(layer, path, out_dir)
+    return with_layer(settings, layer, path, path.absolute().parent)
+
+
+def with_flags(settings: Settings, assignments: Sequence[str]) -> Settings:
+    return with_layer(settings, parse_assignments(assignments), "Command line")

@@ -24,7 +24,7 @@ def sample(
         if (outside := index < 0).any():
             values[outside] = fill
         return values.reshape(shape)
-    data = np.require(volume.data, np.float32, "CW").reshape(*volume.shape, -1)
+    data = np.require(volume.data, np.float32, ["C", "W"]).reshape(*volume.shape, -1)
     if order == 1:
         return interpolation.linear(data, matrix, flat, float(fill), clamp).reshape(shape)
     if order != 3:

@@ -9,6 +9,8 @@ import pytest
 from gyral.dataset.records import read_stamped, state_path
 from tests.app import toy
 
+SKIP = "--skip-bids-validation"
+
 
 @dataclass
 class ToyStudy:
@@ -18,12 +20,12 @@ class ToyStudy:
     children: list
 
     def run(self, *flags, level="participant"):
-        return toy.main([self.bids, self.out, level, "--nprocs", 2, *flags])
+        return toy.main([self.bids, self.out, level, "--nprocs", 2, SKIP, *flags])
 
     def start(self, *flags):
         """The same as a job of its own."""
         code = "import sys; from tests.app.toy import main; sys.exit(main(sys.argv[1:]))"
-        command = [sys.executable, "-c", code, self.bids, self.out, "participant", *flags]
+        command = [sys.executable, "-c", code, self.bids, self.out, "participant", SKIP, *flags]
         self.children.append(subprocess.Popen(command, cwd=Path(__file__).parents[2]))
         return self.children[-1]
 

@@ -39,9 +39,8 @@ def source_of(port: Port) -> str:
 def follow(port: Port, result: Any) -> Any:
     """The part of a finished stage's result that `port` stands for."""
     for key in port._route:
-        result = (
-            result[key] if isinstance(result, dict | list | tuple) else getattr(result, str(key))
-        )
+        indexed = isinstance(result, dict | list | tuple)
+        result = result[key] if indexed else getattr(result, str(key))
     return result
 
 

@@ -1,0 +1,72 @@
+"""Write, and on request submit, a SLURM array over the participants that still need work."""
+
+import shlex
+from pathlib import Path
+
+from bids_app.arguments import Parser, parse_arguments
+from bids_app.planning import plan_participants, study_settings
+from bids_app.slurm import Cluster, array_size_limit, queued_subjects, submit, write_submission
+from bids_app.terminal import logging_to
+from gyral.dataset.derivatives import prepare_output
+from gyral.dataset.files import require_file
+from gyral.dataset.inputs import select_subjects
+
+
+def main(argv: list[str]) -> int:
+    parser = Parser(
+        "gyral slurm", __doc__, epilog="Flags of the participant level are passed on to the jobs."
+    )
+    add = parser.add_argument
+    add("bids_dir", metavar="BIDS_DIR")
+    add("out_dir", metavar="OUT_DIR")
+    add("--submit", action="store_true", help="Submit the jobs; otherwise only write the scripts.")
+    add("--model", type=Path, metavar="FILE", help="Fit these analyses in the group job.")
+    add("--no-group", action="store_true", help="Add no group job.")
+    add("--apptainer", type=Path, metavar="IMAGE", help="Run the jobs in this image.")
+    add(
+        "--bind",
+        action="append",
+        default=[],
+        metavar="DIR",
+        help="A further folder for the image to see.",
+    )
+    add("--time-minutes", type=int, metavar="N", help="Limit per job; by default from its stages.")
+    add("--max-running", type=int, metavar="N", help="The most tasks of an array to run at once.")
+    add("--max-array-size", type=int, metavar="N", help="By default what scontrol reports.")
+    add(
+        "--sbatch",
+        default="",
+        metavar="FLAGS",
+        help='More for sbatch, as in --sbatch="-p short -A lab".',
+    )
+    given, passed_on = parser.parse_known_args(argv)
+    for path in filter(None, (given.model, given.apptainer)):
+        require_file(path)
+
+    request = parse_arguments([given.bids_dir, given.out_dir, "participant", *passed_on])
+    study = study_settings(request)
+    subjects = select_subjects(request.bids_dir, request.subjects)
+    prepare_output(request.bids_dir, request.out_dir)
+    queued = queued_subjects(request.out_dir)
+    participants = plan_participants(request, study, subjects)
+    for one in participants:
+        if one.errors or one.subject in queued:
+            why = one.errors[0] if one.errors else "An earlier submission has it in the queue."
+            print(f"sub-{one.subject} is left out. {why}")
+    waiting = [one for one in participants if one.plan.pending and one.subject not in queued]
+    print(f"{len(waiting)} of {len(participants)} participants need work.")
+    cluster = Cluster(
+        image=given.apptainer and given.apptainer.absolute(),
+        binds=given.bind,
+        time_minutes=given.time_minutes,
+        max_running=given.max_running,
+        array_size=given.max_array_size or array_size_limit(),
+        sbatch_flags=shlex.split(given.sbatch),
+    )
+    with logging_to(None):
+        script = write_submission(request, study, waiting, cluster, given.model, not given.no_group)
+    if given.submit:
+        print(submit(script), end="")
+    else:
+        print(f"Submit with: sh {shlex.quote(str(script))}")
+    return max((error.exit_code for one in participants for error in one.errors), default=0)
