@@ -73,14 +73,9 @@ def normalise(
     if sigma_mm is not None:
         samples = _samples(corrected, priors)
         gm, wm = _pure_weights(samples.image.data, samples, levels)
-        limit = 0.25 * (levels.wm - levels.gm)
         gm_level, wm_level = (
-            np.clip(
-                on_grid(local_mean(samples.image, weight, sigma_mm, level), corrected.grid),
-                level - limit,
-                level + limit,
-            )
-            for weight, level in ((gm, levels.gm), (wm, levels.wm))
+            on_grid(_local_mode(samples.image, weight, sigma_mm, level, levels), corrected.grid)
+            for weight, level in ((np.sqrt(gm), levels.gm), (wm, levels.wm))
         )
     data = corrected.data
     darker = 2 + (data - gm_level) / (gm_level - levels.csf)
@@ -89,6 +84,20 @@ def normalise(
     if levels.csf > 0.1 * levels.gm:
         scaled = np.where(data < levels.csf, data / np.float32(levels.csf), scaled)
     return np.clip(scaled, 0, 6).astype(np.float32)
+
+
+def _local_mode(
+    image: Volume, weight: np.ndarray, sigma_mm: float, level: float, levels: Levels
+) -> Volume:
+    """By mean shift: a mean would follow partial volumes and the bright deep nuclei."""
+    contrast = levels.wm - levels.gm
+    mode = local_mean(image, weight, sigma_mm, level)
+    for _ in range(3):
+        closeness = np.exp(
+            -0.5 * ((image.data - on_grid(mode, image.grid)) / (0.18 * contrast)) ** 2
+        )
+        mode = local_mean(image, weight * closeness, sigma_mm, level)
+    return mode.like(np.clip(mode.data, level - 0.3 * contrast, level + 0.3 * contrast))
 
 
 def _samples(image: Volume, priors: Priors) -> _Samples:

@@ -18,7 +18,8 @@ from gyral.volume.transforms import Transform
 _DEEP = (*regions.VENTRICLES, *regions.DEEP_GREY)
 _UNSEGMENTED_WHITE = (5001, 5002)
 _ATLAS_DOUBT_MM = 1.2
-_LEAST_SIGMA = 0.15
+_LAMINA_LEVEL = 2.7  # the white sheets between nuclei are too thin to reach 3
+_LEVELS_IN_SIGMAS = ([1, 2, 3], [-3, 0, 2])
 
 
 def warped_atlas(grid: Grid, scan_to_template: list[Transform]) -> np.ndarray:
@@ -48,17 +49,15 @@ def refine_deep(atlas: np.ndarray, normalised: Volume) -> np.ndarray:
     )
     for plexus, ventricle in zip(regions.CHOROID_PLEXUS, regions.LATERAL_VENTRICLES, strict=True):
         groups[groups == plexus] = ventricle
-    known = {white: (2.95, 0.17), cortex: (2.0, 0.25), fluid: (1.1, 0.3)}
-    known |= dict.fromkeys(regions.VENTRICLES, (1.1, 0.3))
+    known = {white: _LAMINA_LEVEL, cortex: 2.0, fluid: 1.0} | dict.fromkeys(regions.VENTRICLES, 1.0)
     best, winner = np.zeros(labels.shape, np.float32), groups.copy()
     for group in np.unique(groups):
         near = bounding_box(groups == group, int(4 * _ATLAS_DOUBT_MM / voxel_mm.min()))
         prior = gaussian(groups[near] == group, _ATLAS_DOUBT_MM / voxel_mm)
-        mean, sigma = known.get(group) or _typical_intensity(data[near], prior)
-        score = prior * (
-            np.exp(-0.5 * ((np.clip(data[near], 1, 3) - mean) / sigma) ** 2) / sigma + 1e-3
-        )
-        score = gaussian(score, 0.5 / voxel_mm)
+        level = known.get(group) or np.median(data[near][prior >= 0.6 * prior.max()])
+        # Fluid differs from tissue beyond doubt; nuclei differ from white matter only by degree.
+        gap = np.interp(data[near], *_LEVELS_IN_SIGMAS) - np.interp(level, *_LEVELS_IN_SIGMAS)
+        score = gaussian(prior * np.exp(-0.5 * gap**2), 0.5 / voxel_mm)
         winner[near][score > best[near]] = group
         np.maximum(best[near], score, out=best[near])
 
@@ -74,12 +73,6 @@ def refine_deep(atlas: np.ndarray, normalised: Volume) -> np.ndarray:
     in_fluid = plexus & (data < 1.5) & among(np.maximum(winner, 0), regions.VENTRICLES)
     refined[box][in_fluid] = winner[in_fluid]
     return refined
-
-
-def _typical_intensity(data: np.ndarray, prior: np.ndarray) -> tuple[float, float]:
-    core = data[prior >= 0.6 * prior.max()]
-    median = float(np.median(core))
-    return median, max(1.4826 * float(np.median(np.abs(core - median))), _LEAST_SIGMA)
 
 
 def label_brain(atlas: np.ndarray, fractions: Fractions, voxel_mm: np.ndarray) -> np.ndarray:

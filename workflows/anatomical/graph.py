@@ -36,7 +36,7 @@ def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy
     graph.add(grade_scan, corrected, tissues, transforms)
 
     ribbon, hemispheres = None, {}
-    if settings.surface.enabled and "surface" in settings.run.stages:
+    if settings.surface.enabled:
         from workflows.surface.graph import SurfaceInputs, build_surfaces
 
         inputs = SurfaceInputs(
