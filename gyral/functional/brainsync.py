@@ -13,6 +13,7 @@ from scipy import linalg
 
 from gyral.errors import InputError
 from gyral.functional.denoise import normalised
+from gyral.functional.resampling import in_threads
 
 _SAMPLE_BYTES = 1.5e9
 _MOST_SWEEPS = 15
@@ -105,15 +106,20 @@ def joint_reference(people: Sequence[np.ndarray]) -> JointReference:
     return JointReference(total, rotations)
 
 
-def most_representative(people: Sequence[np.ndarray]) -> int:
+def most_representative(people: Sequence[np.ndarray], threads: int = 1) -> int:
     """The index of the person with the least summed distance to all others after BrainSync."""
     samples = _sampled(people, places_per_volume=20)
     energy = [float(np.sum(np.square(sample), dtype=np.float64)) for sample in samples]
-    distances = np.zeros((len(people), len(people)))
-    for i, j in zip(*np.triu_indices(len(people), 1), strict=True):
-        cross = (samples[i].T @ samples[j]).astype(np.float64)
+
+    def distance(pair: np.ndarray) -> float:
+        # The best rotation's summed correlation is the sum of the singular values.
+        cross = (samples[pair[0]].T @ samples[pair[1]]).astype(np.float64)
         matched = np.sqrt(np.maximum(np.linalg.eigvalsh(cross.T @ cross), 0)).sum()
-        distances[i, j] = distances[j, i] = np.sqrt(max(energy[i] + energy[j] - 2 * matched, 0))
+        return np.sqrt(max(energy[pair[0]] + energy[pair[1]] - 2 * matched, 0))
+
+    distances, upper = np.zeros((len(people), len(people))), np.triu_indices(len(people), 1)
+    distances[upper] = list(in_threads(distance, np.column_stack(upper), threads))
+    distances += distances.T
     return int(distances.sum(axis=1).argmin())
 
 

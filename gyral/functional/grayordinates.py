@@ -63,6 +63,7 @@ def smooth_grayordinates(data: np.ndarray, fwhm_mm: float, measured: np.ndarray)
         maps = smooth(fslr_surface(hemi), maps, fwhm_mm, mask, fslr_vertex_areas(hemi))
         smoothed[rows] = maps[:, vertices].T
     axis = grayordinate_axis()
+    measured = np.pad(measured, (0, len(axis) - len(measured)))  # the data may be cortex alone
     voxel_mm = Grid(axis.volume_shape, axis.affine).voxel_mm
     for name in np.unique(axis.name[axis.volume_mask & measured]):
         rows = np.flatnonzero((axis.name == name) & measured)

@@ -1,13 +1,12 @@
 """Do people who differ more in a variable also differ more in their brain's activity?
 
-The pairwise test of Joshi et al. 2021 (Med Image Anal 73:102159). Pairs that share a person are
+The pairwise test of Joshi et al. 2021 (Proc SPIE 11596). Pairs that share a person are
 not independent, so p-values come from permuting people. Covariates are handled by double
 semi-partialling (Dekker et al. 2007, Psychometrika 72:563).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from scipy import linalg
@@ -17,18 +16,6 @@ from gyral.functional.brainsync import synced_distance
 from gyral.functional.resampling import in_threads
 
 _PLACES_AT_ONCE = 2048
-
-
-@dataclass(frozen=True)
-class PairwiseResult:
-    """One value per place; NaN where a pair has no distance."""
-
-    slope: np.ndarray
-    """Radians of distance per unit of difference; for groups, between less within."""
-    correlation: np.ndarray
-    """Partial correlation of distance with difference, over pairs."""
-    p: np.ndarray
-    p_max_t: np.ndarray
 
 
 def choose_pairs(people: int, count: int, seed: int = 0) -> np.ndarray:
@@ -47,7 +34,11 @@ def choose_pairs(people: int, count: int, seed: int = 0) -> np.ndarray:
 
 
 def pair_distances(
-    people: Sequence[np.ndarray], pairs: np.ndarray, memory_bytes: float = 2e9, threads: int = 1
+    people: Sequence[np.ndarray],
+    pairs: np.ndarray,
+    memory_bytes: float = 2e9,
+    threads: int = 1,
+    advance: Callable[[int], None] = lambda count: None,
 ) -> np.ndarray:
     """(pairs, places): geodesic distance after synchronising each pair.
 
@@ -64,68 +55,68 @@ def pair_distances(
             series = held[partner] if partner in held else people[partner]
             for row in mine[pairs[mine, 1] == partner]:
                 distances[row] = synced_distance(held[pairs[row, 0]], series)
+                advance(1)
 
         list(in_threads(measure, np.unique(pairs[mine, 1]).tolist(), threads))
         held.clear()
     return distances
 
 
-def pairwise_test(
-    distances: np.ndarray,
-    pairs: np.ndarray,
-    tested: np.ndarray,
-    covariates: np.ndarray,
-    orders: np.ndarray,
-    tail: Literal["two-sided", "greater", "less"] = "two-sided",
-) -> PairwiseResult:
-    """Regress `distances` on how much each pair differs in `tested`, given `covariates`.
+@dataclass(frozen=True)
+class PairDesign:
+    pairs: np.ndarray
+    differences: np.ndarray
+    """(people, people): differences in the tested variable, less what the nuisance explains."""
+    nuisance: np.ndarray
+    """An orthonormal basis over the pairs."""
 
-    Both are (people, columns). `orders` is (permutations, people), and its first row is the
-    people as they are. Several tested columns must be the indicators of one factor.
-    """
-    differences, nuisance, own = pair_design(pairs, tested, covariates)
-    shuffled = differences[orders[:, pairs[:, 0]], orders[:, pairs[:, 1]]]
-    shuffled -= (shuffled @ nuisance) @ nuisance.T
-    shuffled /= np.maximum(np.linalg.norm(shuffled, axis=1, keepdims=True), 1e-300)
-    weights = shuffled.astype(np.float32)
-    evidence = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[tail]
+    def regressors(self, orders: np.ndarray) -> np.ndarray:
+        """(arrangements, pairs): the effect if the data of person `orders[k, i]` were i's."""
+        rows = np.argsort(orders, axis=1)
+        shuffled = self.differences[rows[:, self.pairs[:, 0]], rows[:, self.pairs[:, 1]]]
+        return shuffled - (shuffled @ self.nuisance) @ self.nuisance.T
 
-    slope, correlation, p = np.full((3, distances.shape[1]), np.nan)
-    maxima = np.full(len(orders), -np.inf)
-    testable = np.flatnonzero(np.ptp(distances, axis=0) > 0)  # false for NaN too
-    for start in range(0, len(testable), _PLACES_AT_ONCE):
-        places = testable[start : start + _PLACES_AT_ONCE]
+    @property
+    def observed(self) -> np.ndarray:
+        return self.regressors(np.arange(len(self.differences))[None])[0]
+
+
+@dataclass(frozen=True)
+class PairFit:
+    design: PairDesign
+    unit_residuals: np.ndarray
+    slope: np.ndarray
+    """Radians of distance per unit of difference; for groups, between less within."""
+
+    def correlations(self, orders: np.ndarray) -> np.ndarray:
+        """(arrangements, places): the partial correlation of distance with difference."""
+        regressors = self.design.regressors(orders)
+        regressors /= np.maximum(np.linalg.norm(regressors, axis=1, keepdims=True), 1e-9)
+        return regressors.astype(np.float32) @ self.unit_residuals
+
+
+def fit_pairs(design: PairDesign, distances: np.ndarray) -> PairFit:
+    """Regress finite (pairs, places) float32 `distances`, which are overwritten to save memory."""
+    effect, slope = design.observed, np.empty(distances.shape[1])
+    for start in range(0, len(slope), _PLACES_AT_ONCE):
+        places = slice(start, start + _PLACES_AT_ONCE)
         residual = distances[:, places].astype(np.float64)
-        residual -= nuisance @ (nuisance.T @ residual)
-        slope[places] = own @ residual / (own @ own)
-        unit = residual / np.maximum(np.linalg.norm(residual, axis=0), 1e-300)
-        correlations = weights @ unit.astype(np.float32)
-        scores = evidence(correlations)
-        correlation[places] = correlations[0]
-        p[places] = np.mean(scores >= scores[0] - 1e-6, axis=0)  # equal but for rounding counts
-        maxima = np.maximum(maxima, scores.max(axis=1))
-    below = np.searchsorted(np.sort(maxima), evidence(correlation) - 1e-6)
-    return PairwiseResult(
-        slope, correlation, p, np.where(np.isnan(p), np.nan, 1 - below / len(orders))
-    )
+        residual -= design.nuisance @ (design.nuisance.T @ residual)
+        slope[places] = effect @ residual / (effect @ effect)
+        distances[:, places] = residual / np.maximum(np.linalg.norm(residual, axis=0), 1e-9)
+    return PairFit(design, distances, slope)
 
 
-def pair_design(
-    pairs: np.ndarray, tested: np.ndarray, covariates: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Residual differences of all people, the pairs' nuisance basis, and the pairs' own effect.
+def pair_design(pairs: np.ndarray, tested: np.ndarray, covariates: np.ndarray) -> PairDesign:
+    """The model for (people, columns) variables; several tested columns are a factor's levels.
 
     Each person gets a term for being far from everyone, as a noisy scan is. That also absorbs
     whatever a covariate does to one person at a time. What it does to a pair enters as the
     absolute and the squared difference.
     """
-    if tested.shape[1] > 1 and not np.isin(tested, (0, 1)).all():
-        raise InputError(
-            "A pairwise test takes one variable or one factor; test others separately."
-        )
     people, (first, second) = len(tested), pairs.T
-    if people < 4:
-        raise InputError(f"A pairwise test needs at least four people, not {people}.")
+    if people < 5:
+        raise InputError(f"A pairwise test needs at least five people, not {people}.")
     gaps = [np.abs(c[:, None] - c) / c.std() for c in covariates.T if np.ptp(c) > 0]
     terms = [_double_centred(gap**power) for gap in gaps for power in (1, 2)]
     raw = np.abs(tested[:, None] - tested).max(axis=2)
@@ -135,14 +126,14 @@ def pair_design(
         differences -= (basis @ (basis.T @ differences.ravel())).reshape(people, people)
     members = np.eye(people)[first] + np.eye(people)[second]
     nuisance = np.column_stack([members, *(term[first, second] for term in terms)])
-    nuisance, own = linalg.orth(nuisance, rcond=1e-9), differences[first, second]
-    own = own - nuisance @ (nuisance.T @ own)
-    if len(pairs) < nuisance.shape[1] + 3 or np.linalg.norm(own) <= 1e-8 * np.linalg.norm(raw):
+    design = PairDesign(pairs, differences, linalg.orth(nuisance, rcond=1e-9))
+    spare = len(pairs) - design.nuisance.shape[1]
+    if spare < 3 or np.linalg.norm(design.observed) <= 1e-8 * np.linalg.norm(raw):
         raise InputError(
             "Among these pairs the tested variable cannot be told from the covariates. Use more "
             "people or pairs, or fewer covariates."
         )
-    return differences, nuisance, own
+    return design
 
 
 def _double_centred(matrix: np.ndarray) -> np.ndarray:

@@ -186,12 +186,128 @@ class ExportAnalysis(Analysis):
     """Columns of the participants table to write next to the ids."""
 
 
+class SyncAtlas(Options):
+    """What people are synchronised to and compared with in an atlas-based BrainSync test."""
+
+    build: Literal["joint", "representative"] = "joint"
+    """Align the members jointly and average them, or take the one most like the others."""
+    members: str | None = None
+    """The column in which 1 marks those whom the atlas is built from. Default: everyone."""
+    test_members: bool = False
+    """Also test the people named by `members`."""
+    file: InputPath | None = None
+    """Your own atlas instead: a .dtseries.nii file, or BrainSuite's .mat with `atlas_data`."""
+
+    @model_validator(mode="after")
+    def _built_or_given(self) -> Self:
+        if self.file and (self.members or self.build != "joint"):
+            raise ValueError("an atlas from a file is not built: remove build and members")
+        return self
+
+
+class BrainSyncAnalysis(Inference, Analysis):
+    """A test on the distance between synchronised BOLD series, at every grayordinate.
+
+    `data` is the measure `gpdf` or `denoised`, or `images` that are .dtseries.nii files.
+    """
+
+    type: Literal["brainsync"]
+    """Selects this type."""
+    method: Literal["atlas", "pairwise"] = "atlas"
+    """Test each person's distance to an atlas, or the distances between pairs of people."""
+    formula: str = Field(min_length=1)
+    """The tested variable or group and any covariates, such as `score + age + sex`."""
+    test: str = Field(min_length=1)
+    """The term to test."""
+    tail: Literal["two-sided", "positive", "negative"] = "two-sided"
+    """The direction of the effect that is looked for; `positive` means further apart."""
+    reference: dict[str, Level] = {}
+    """The level that the others are compared with, per column. Default: the first when sorted."""
+    atlas: SyncAtlas = SyncAtlas()
+    """The atlas of the `atlas` method."""
+    pairs: int = Field(2000, ge=10)
+    """How many pairs the `pairwise` method draws, if there are more."""
+    volumes: int | None = Field(None, ge=5)
+    """How many steady-state volumes of each run to use. Default: those of your own atlas, else of
+    the shortest run, or of the longest if `pad` is on."""
+    pad: bool = False
+    """Fill shorter runs with zeros. Otherwise people with fewer than `volumes` are left out."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.scale_by or self.data.table or self.data.atlas or self.data.regions:
+            raise ValueError("BrainSync takes series: remove scale_by, table, atlas and regions")
+        if self.method == "pairwise" and self.atlas != SyncAtlas():
+            raise ValueError("the pairwise method uses no atlas")
+        if self.method == "pairwise" and self.data.threshold is not None:
+            raise ValueError("the pairwise method takes a mask, not a threshold")
+        if self.blocks and self.method == "atlas" and not self.permutes:
+            raise ValueError("blocks restrict permutations, but this analysis makes none")
+        return self
+
+    def as_linear(self) -> LinearAnalysis:
+        """The same model and inference, for maps of distance."""
+        shared = {key: value for key, value in self if key in LinearAnalysis.model_fields}
+        always = {"p_values": "permutation"} if self.method == "pairwise" else {}
+        return LinearAnalysis(**shared | always | {"type": "linear"})
+
+
+class ReliabilityAnalysis(Analysis):
+    """Scan-rescan reliability: intraclass correlations of people scanned more than once."""
+
+    type: Literal["reliability"]
+    """Selects this type."""
+    form: Literal["1,1", "2,1", "3,1", "1,k", "2,k", "3,k"] = "2,1"
+    """Shrout and Fleiss's form: 1 ignores which visit is which, 2 is agreement, 3 is consistency;
+    `,1` is for a single scan and `,k` for the mean of all."""
+
+
+class VariabilityAnalysis(Analysis):
+    """The ratio of between-person to residual variability per region, from a mixed model."""
+
+    type: Literal["variability"]
+    """Selects this type."""
+    time: str | None = None
+    """The column with the time since each person's first visit. Gives everyone a slope of their
+    own, which needs three visits."""
+    formula: str = "1"
+    """Further fixed effects."""
+
+
+class AgePredictionAnalysis(Analysis):
+    """Cross-validated prediction of age from regional data, with each person's brain-age gap."""
+
+    type: Literal["age-prediction"]
+    """Selects this type."""
+    age: str = "age"
+    """The column to predict."""
+    columns: Names = []
+    """Further predictors, such as `sex` and `TIV`."""
+    method: Literal["random-forest", "ridge"] = "random-forest"
+    """The regression method."""
+    folds: int = Field(5, ge=2, le=100)
+    """Each person is predicted by a model trained on the other folds."""
+    repeats: int = Field(5, ge=1, le=1000)
+    """How often the people are dealt into folds afresh."""
+    seed: int = Field(0, ge=0, lt=2**31)
+    """Seed of the folds and the forests."""
+
+
 ANALYSIS_TYPES: dict[str, type[Analysis]] = {
     "linear": LinearAnalysis,
     "export": ExportAnalysis,
+    "reliability": ReliabilityAnalysis,
+    "variability": VariabilityAnalysis,
+    "age-prediction": AgePredictionAnalysis,
+    "brainsync": BrainSyncAnalysis,
 }
 AnyAnalysis = Annotated[
-    LinearAnalysis | ExportAnalysis,
+    LinearAnalysis
+    | ExportAnalysis
+    | ReliabilityAnalysis
+    | VariabilityAnalysis
+    | AgePredictionAnalysis
+    | BrainSyncAnalysis,
     Field(discriminator="type"),
     BeforeValidator(lambda item: {"type": "linear", **item} if isinstance(item, dict) else item),
 ]

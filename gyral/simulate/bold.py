@@ -1,7 +1,11 @@
 """BOLD series with known truth: networks on a set of places, and a moving head."""
 
+from collections.abc import Iterable
+from pathlib import Path
+
 import numpy as np
 
+from gyral.dataset.cifti import save_dtseries
 from gyral.functional.denoise import normalised
 from gyral.volume.align import parameter_matrix
 from gyral.volume.image import Volume
@@ -36,6 +40,17 @@ def person_series(
     series, signal = network_series(networks, volumes, snr, rng)
     series[patch] += (np.cos(defection) - 1) * signal[patch] + np.sin(defection) * signal[-1]
     return series
+
+
+def save_people(people: Iterable[tuple[Path, np.ndarray]], tr_s: float) -> None:
+    """Write (grayordinates, time) series as CIFTI, making the slow header once per length."""
+    headers: dict[tuple[int, ...], bytes] = {}
+    for path, series in people:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if series.shape not in headers:
+            save_dtseries(series.T, path, tr_s)
+            headers[series.shape] = path.read_bytes()[: -4 * series.size]
+        path.write_bytes(headers[series.shape] + series.astype(np.float32).tobytes())
 
 
 def random_motion(

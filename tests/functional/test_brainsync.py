@@ -24,8 +24,14 @@ def study(defections, rng, volumes=16):
     return [normalised(person_series(NETWORKS, volumes, rng, PATCH, d, snr=3)) for d in defections]
 
 
-def orders(people, rng, count=100):
-    return np.array([np.arange(people)] + [rng.permutation(people) for _ in range(count - 1)])
+def pairwise_test(distances, pairs, tested, covariates, rng):
+    """Slope, uncorrected p and max-T p from 100 arrangements."""
+    fit = pairwise.fit_pairs(
+        pairwise.pair_design(pairs, tested, covariates), distances.astype(np.float32)
+    )
+    orders = np.array([np.arange(len(tested))] + [rng.permutation(len(tested)) for _ in range(99)])
+    r = np.abs(fit.correlations(orders))
+    return fit.slope, np.mean(r >= r[0], axis=0), np.mean(r.max(axis=1)[:, None] >= r[0], axis=0)
 
 
 @given(st.integers(3, 40), st.integers(0, 1000))
@@ -110,13 +116,9 @@ def test_the_pairwise_test_finds_a_planted_effect_and_only_that(groups):
     score = np.arange(24) % 2 if groups else rng.random(24)
     pairs = pairwise.choose_pairs(24, 200)
     distances = pairwise.pair_distances(study(1.5 * score, rng), pairs)
-    distances[3, -1] = np.nan
-    result = pairwise.pairwise_test(
-        distances, pairs, score[:, None], rng.random((24, 2)), orders(24, rng)
-    )
-    assert np.mean(result.p_max_t[PATCH] <= 0.05) >= 0.8 and (result.slope[PATCH] > 0).all()
-    assert np.sum(result.p_max_t[50:250] <= 0.05) <= 1
-    assert np.isnan([result.p[-1], result.p_max_t[-1], result.slope[-1]]).all()
+    slope, _, p_max = pairwise_test(distances, pairs, score[:, None], rng.random((24, 2)), rng)
+    assert np.mean(p_max[PATCH] <= 0.05) >= 0.8 and (slope[PATCH] > 0).all()
+    assert np.sum(p_max[50:250] <= 0.05) <= 1
 
 
 @pytest.mark.parametrize("groups", [False, True])
@@ -129,10 +131,8 @@ def test_the_pairwise_test_holds_its_level_beside_a_strong_confound(groups):
         by_age = np.abs(age[i] - age[j]) + noisiness[i] + noisiness[j]
         distances = np.abs(quirks[i] - quirks[j]) + by_age[:, None]
         tested = (score > 0.3) * 1.0 if groups else score
-        result = pairwise.pairwise_test(
-            distances, pairs, tested[:, None], age[:, None], orders(24, rng)
-        )
-        rejections.append([np.mean(result.p < 0.0501), result.p_max_t.min() < 0.0501])
+        _, p, p_max = pairwise_test(distances, pairs, tested[:, None], age[:, None], rng)
+        rejections.append([np.mean(p <= 0.05), p_max.min() <= 0.05])
     pointwise, familywise = np.mean(rejections, axis=0)
     assert 0.035 < pointwise < 0.065
     assert familywise <= 0.09  # the 99th percentile of 200 draws at 0.05
@@ -142,4 +142,4 @@ def test_a_variable_that_repeats_a_covariate_is_refused():
     rng, pairs = np.random.default_rng(0), pairwise.choose_pairs(12, 100)
     age = rng.random((12, 1))
     with pytest.raises(InputError, match="cannot be told"):
-        pairwise.pairwise_test(rng.random((66, 3)), pairs, 12 * age, age, orders(12, rng))
+        pairwise.pair_design(pairs, 12 * age, age)

@@ -10,9 +10,12 @@ from threadpoolctl import threadpool_limits
 from gyral.errors import GyralError, InputError
 from gyral.settings.model import load_model
 from gyral.stats.features import Budget
+from workflows.group.brainsync import plan_brainsync
 from workflows.group.context import Context
 from workflows.group.export import plan_export
 from workflows.group.linear import plan_linear
+from workflows.group.prediction import plan_age_prediction
+from workflows.group.reliability import plan_reliability, plan_variability
 
 Planner = Callable[[Context, Any], Callable[[], Path]]
 """Checks an analysis, and gives the function that runs it and returns its report."""
@@ -20,6 +23,10 @@ Planner = Callable[[Context, Any], Callable[[], Path]]
 PLANNERS: dict[str, Planner] = {
     "linear": plan_linear,
     "export": plan_export,
+    "reliability": plan_reliability,
+    "variability": plan_variability,
+    "age-prediction": plan_age_prediction,
+    "brainsync": plan_brainsync,
 }
 
 _FIXED_MEMORY_GB = 0.7  # libraries, templates, one map per statistic, and figures
