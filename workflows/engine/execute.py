@@ -20,7 +20,7 @@ from gyral.dataset.records import FORMAT_VERSION, Record
 from gyral.errors import GyralError
 from workflows.engine.graph import Step
 from workflows.engine.job import Job
-from workflows.engine.process import limited_threads, measured, output_to
+from workflows.engine.process import limited_threads, measured, output_to, recycled_memory
 from workflows.engine.store import Store
 from workflows.engine.values import resolve
 
@@ -115,7 +115,7 @@ def _run(task: Task, threads: int) -> None:
     job = Job(step.scope, scratch.with_name(f"{scratch.name}.partial"), threads)
     shutil.rmtree(job.folder, ignore_errors=True)
     job.folder.mkdir(parents=True)
-    with _logging_for(job), measured() as usage, limited_threads(threads):
+    with _logging_for(job), measured() as usage, limited_threads(threads), recycled_memory():
         result = step.function(job, **resolve(step.inputs, results))
     inherited = [text for r in earlier for text in r["earlier_warnings"] + r["warnings"]]
     record = {

@@ -1,6 +1,8 @@
 """The state of a worker process while it runs one stage: threads, output streams, usage."""
 
+import ctypes
 import os
+import platform
 import resource
 import sys
 import threading
@@ -11,6 +13,7 @@ from pathlib import Path
 
 import psutil
 
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from malloc.h
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -47,6 +50,24 @@ def output_to(path: Path) -> Iterator[None]:
         for number, copy in enumerate(saved, start=1):
             os.dup2(copy, number)
             os.close(copy)
+
+
+@contextmanager
+def recycled_memory() -> Iterator[None]:
+    """Let glibc reuse freed arrays until the stage ends.
+
+    It would otherwise map each large array afresh, and page faults are slow on virtual machines.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_M_MMAP_MAX, 0)
+    libc.mallopt(_M_TRIM_THRESHOLD, 2**30)
+    try:
+        yield
+    finally:
+        libc.malloc_trim(0)
 
 
 def _cpu_seconds() -> float:

@@ -44,7 +44,9 @@ _UNUSED_BY_REASON = {
         "costFunction useCentroids linearConvergence warpConvergence warpLevel"
     ),
     "the white surface is placed on the image itself": "tissueFractionThreshold",
-    "--nprocs and --mem-gb set the resources": "singleThread eddy_num_threads MultiThreading memory",
+    "--nprocs and --mem-gb set the resources": (
+        "singleThread eddy_num_threads MultiThreading memory"
+    ),
     "it tunes FSL's eddy, which our own method replaces": (
         "slm fep nvoxhp fudge_factor dont_sep_offs_move eddy_final_resamp is_shelled"
     ),
