@@ -1,0 +1,118 @@
+"""INVERSION: undistort an echo-planar image by matching it to the contrast-inverted T1w image.
+
+After Bhushan et al. (2015): the T1w brain is inverted and given the echo-planar image's histogram,
+and the two are compared by their difference. Here each is first divided by its own local mean,
+which removes coil shading, and the outermost millimetres of the brain are left out: a T1w image
+cannot tell the fluid there, which is bright in the other image, from bone, which is dark.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gyral.distortion.displacement import unwarp
+from gyral.distortion.solver import Fit, Level, refine
+from gyral.errors import ProcessingError
+from gyral.volume.align import within_view
+from gyral.volume.filters import gaussian
+from gyral.volume.image import Volume
+from gyral.volume.morphology import closing, dilate, erode, fill_holes
+from gyral.volume.resample import resample, sample
+from gyral.volume.transforms import map_points
+
+_LEVELS = (
+    Level(spacing_mm=6, blur_mm=5, knots_mm=32, membrane=0.05, bending_mm2=20.0),
+    Level(spacing_mm=4, blur_mm=2.5, knots_mm=20, membrane=0.05, bending_mm2=10.0),
+    Level(spacing_mm=3, blur_mm=1, knots_mm=12, membrane=0.05, bending_mm2=5.0),
+    Level(spacing_mm=2.5, blur_mm=0, knots_mm=12, membrane=0.05, bending_mm2=5.0, iterations=4),
+)
+_RIM_MM, _INSET_MM = 8.0, 4.0
+_SHADING_MM = 8.0
+_OUTLIER_SCALE = 0.5
+
+
+@dataclass(frozen=True)
+class AnatomicalTarget:
+    """The anatomy at about the echo-planar resolution; all parts share one grid."""
+
+    t1w: Volume
+    inverted: np.ndarray
+    share: np.ndarray
+    """How much of each voxel is brain."""
+    brain: Volume
+    region: Volume
+    """The brain with a rim of skull."""
+    core: Volume
+    """The brain without its outermost millimetres."""
+
+
+def anatomical_target(t1w: Volume, tissue: np.ndarray, voxel_mm: float) -> AnatomicalTarget:
+    """From the bias-corrected T1w image and its grey and white matter, for voxels of this size."""
+    own_mm, margin = t1w.voxel_mm, int(2 * _RIM_MM / t1w.voxel_mm.min())
+    t1w, tissue = t1w.cropped(tissue, margin), t1w.like(tissue).cropped(tissue, margin).data
+    level = np.clip(t1w.data / np.percentile(t1w.data[tissue], 85), 0, 1).astype(np.float32)
+    enclosed = fill_holes(closing(tissue, own_mm, 6.0))
+    steps = np.maximum((voxel_mm / own_mm + 0.01).astype(int), 1)
+    sigma = 0.42 * np.sqrt(np.maximum(voxel_mm**2 - own_mm**2, 0)) / own_mm
+
+    def coarse(data: np.ndarray) -> np.ndarray:
+        blurred = gaussian(data.astype(np.float32), sigma)
+        return np.ascontiguousarray(blurred[:: steps[0], :: steps[1], :: steps[2]])
+
+    head, share = Volume(coarse(level), t1w.affine @ np.diag([*steps, 1])), coarse(enclosed)
+    brain = share > 0.5
+    return AnatomicalTarget(
+        head,
+        coarse(enclosed * (1 - level)) / np.maximum(share, 0.01),
+        share,
+        head.like(brain),
+        head.like(dilate(brain, head.voxel_mm, _RIM_MM)),
+        head.like(erode(brain, head.voxel_mm, _INSET_MM)),
+    )
+
+
+def fit_inversion(
+    image: Volume, target: AnatomicalTarget, t1w_to_epi: np.ndarray, axis: int
+) -> tuple[Volume, np.ndarray]:
+    """The displacement (mm along `axis`) and the refined rigid map from T1w points."""
+    fit = Fit(image.like(np.zeros(image.shape, np.float32)), np.linalg.inv(t1w_to_epi))
+    for level in _LEVELS:
+        corrected = unwarp(image, fit.displacement, axis, order=1)
+        synthetic, shading = imitate(corrected, target, np.linalg.inv(fit.to_second))
+        core = resample(target.core, image.grid, fit.to_second, order=0).data
+        flat = image.like(image.data / shading)
+        fit = refine(fit, flat, synthetic, core, axis, level, outlier_scale=_OUTLIER_SCALE)
+    return fit.displacement, np.linalg.inv(fit.to_second)
+
+
+def imitate(
+    image: Volume, target: AnatomicalTarget, t1w_to_epi: np.ndarray
+) -> tuple[Volume, np.ndarray]:
+    """The anatomy in the image's contrast, and the smooth shading to divide the image by."""
+    grid = target.brain.grid
+    points = map_points(t1w_to_epi, grid.points()[target.region.data])
+    seen = within_view(image.shape, image.affine, points)
+    at = tuple(index[seen] for index in np.nonzero(target.region.data))
+    observed, in_brain = np.maximum(sample(image, points[seen]), 0), target.brain.data[at]
+    if in_brain.sum() < 100 or not observed[in_brain].any():
+        raise ProcessingError("The echo-planar image does not overlap the brain in the T1w image.")
+    brain_at = tuple(index[in_brain] for index in at)
+
+    def local_sum(values: np.ndarray) -> np.ndarray:
+        dense = np.zeros(grid.shape, np.float32)
+        dense[brain_at] = values[in_brain]
+        return gaussian(dense, _SHADING_MM / grid.voxel_mm) + 1e-4 * values[in_brain].mean()
+
+    coverage = local_sum(np.ones_like(observed))
+    shading = local_sum(observed) / coverage
+    shading = np.maximum(shading, 0.05 * observed[in_brain].mean())
+    flat, ranks = observed / shading[at], np.linspace(5, 99.5, 64)
+    ours, theirs = (np.percentile(v[in_brain], ranks) for v in (target.inverted[at], flat))
+    skull = 0.0 if in_brain.all() else np.percentile(flat[~in_brain], 30)
+    synthetic = target.share * np.interp(target.inverted, ours, theirs) + (1 - target.share) * skull
+    synthetic *= coverage / local_sum(synthetic[at])
+    in_t1w = map_points(np.linalg.inv(t1w_to_epi), image.grid.points())
+    return (
+        target.brain.like(synthetic.astype(np.float32)),
+        sample(target.brain.like(shading), in_t1w, clamp=True),
+    )

@@ -1,0 +1,41 @@
+"""Options of the susceptibility correction and of the alignment to the T1w image."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from gyral.settings.base import InputPath, Options
+
+
+class CorrectionOptions(Options):
+    method: Literal["auto", "opposite", "fieldmap", "inversion", "none"] = "auto"
+    """How to undo susceptibility distortion. `auto` takes the first that the data allow and the
+    anatomy confirms: opposite phase encodings, a field map, then INVERSION. A method asked for by
+    name is an error if the data do not allow it."""
+    phase_encoding: (
+        Literal["i", "i-", "j", "j-", "k", "k-", "x", "x-", "y", "y-", "z", "z-"] | None
+    ) = None
+    """For scans whose sidecar has no `PhaseEncodingDirection`: a voxel axis as in BIDS (i, j, k)
+    or an anatomical one (x to the right, y to the front, z upwards)."""
+    total_readout_s: float | None = Field(None, gt=0, lt=1)
+    """For scans whose sidecar has no `TotalReadoutTime`. Only field maps need it."""
+    echo_spacing_s: float | None = Field(None, gt=0, lt=0.01)
+    """Effective echo spacing, as another way to give the readout time."""
+    field_map: InputPath | None = None
+    """An unwrapped field map to use in place of the dataset's. It must already overlay the scan."""
+    field_map_units: Literal["Hz", "rad/s", "T"] = "rad/s"
+    """Units of `field_map`."""
+    alignment_cost: Literal[
+        "inversion", "mutual-information", "correlation-ratio", "squared-difference"
+    ] = "inversion"
+    """What the rigid alignment optimises. `inversion` is the correlation with the T1w image
+    mapped to the scan's contrast; `squared-difference` uses the same mapping."""
+    boundary_refinement: bool = True
+    """Finish the rigid alignment on the boundary of the white matter."""
+
+
+class DistortionOptions(Options):
+    dwi: CorrectionOptions = CorrectionOptions()
+    """For diffusion scans."""
+    bold: CorrectionOptions = CorrectionOptions()
+    """For functional scans."""

@@ -1,0 +1,64 @@
+"""The one call through which diffusion and functional scans meet the anatomy."""
+
+from pathlib import Path
+
+from gyral.dataset.scans import Scan, Session
+from gyral.errors import InputError
+from gyral.settings.study import Settings
+from workflows.distortion.sources import Source, encoding_of, find_sources
+from workflows.distortion.stages import (
+    AnatomyImages,
+    EpiAlignment,
+    Request,
+    correct_and_align,
+)
+from workflows.engine import Graph
+from workflows.products import Anatomy
+
+
+def build_alignment(
+    graph: Graph,
+    session: Session,
+    scan: Scan,
+    reference: Path,
+    anatomy: Anatomy,
+    settings: Settings,
+) -> EpiAlignment:
+    """Undistort `reference`, a 3D image on the stored grid of `scan`, and align it to the T1w."""
+    modality = "dwi" if scan.suffix == "dwi" else "bold"
+    options = getattr(settings.distortion, modality)
+    encoding, name = encoding_of(scan, options), scan.path.name
+    method, option = options.method, f"distortion.{modality}"
+    sources: list[Source] = []
+    passed_over: list[str] = []
+    if method != "none" and encoding.axis is None:
+        cure = f"Add PhaseEncodingDirection to its sidecar, or set {option}.phase_encoding."
+        if method != "auto":
+            raise InputError(
+                f"{option}.method is {method}, but {name} has no encoding axis. {cure}"
+            )
+        method = "none"
+        passed_over = [f"The phase-encoding axis of {name} is unknown. {cure}"]
+        graph.note(f"{name} is not corrected for distortion: its encoding axis is unknown. {cure}")
+    elif method in ("auto", "opposite", "fieldmap"):
+        found = find_sources(session, scan, options)
+        sources, passed_over = found.usable, found.passed_over
+        if not sources and method != "auto":
+            needed = "a field map" if method == "fieldmap" else "an oppositely encoded scan"
+            problem = f"{option}.method is {method}, but {name} lacks {needed} that can serve."
+            raise InputError(" ".join([problem, *passed_over]))
+        for reason in passed_over:
+            if not sources or "meant for other scans" not in reason:
+                graph.note(reason)
+    request = Request(
+        name,
+        "dwiref" if modality == "dwi" else "boldref",
+        encoding,
+        method,
+        sources,
+        passed_over,
+        options.alignment_cost,
+        options.boundary_refinement,
+    )
+    images = AnatomyImages(anatomy.t1w, anatomy.mask, anatomy.gm, anatomy.wm)
+    return graph.add(correct_and_align, reference=reference, anatomy=images, request=request)

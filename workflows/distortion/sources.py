@@ -1,0 +1,242 @@
+"""Planning: which scans of a session can tell the distortion of one echo-planar scan."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from gyral.dataset.scans import Scan, Session
+from gyral.diffusion.gradients import B0_LIMIT, read_numbers
+from gyral.distortion.encoding import Encoding, read_encoding, seconds, split_direction
+from gyral.distortion.fieldmap import HERTZ_PER_UNIT
+from gyral.errors import InputError
+from gyral.settings.distortion import CorrectionOptions
+
+_PHASE_SUFFIXES = ("phasediff", "phase1", "phase2", "fieldmap")
+_MOST_TRIED = 3
+
+
+@dataclass(frozen=True)
+class EpiImage:
+    path: Path
+    encoding: Encoding
+    volumes: list[int] | None = None
+    """Those without diffusion weighting; None for all."""
+
+
+@dataclass(frozen=True)
+class OppositePair:
+    name: str
+    assigned: bool
+    second: EpiImage
+    first: EpiImage | None = None
+    """None: the scan's own reference is the other half of the pair."""
+
+
+@dataclass(frozen=True)
+class FieldMap:
+    name: str
+    assigned: bool
+    images: list[Path]
+    """A field, a phase difference, or the phases of two echoes."""
+    magnitude: Path | None
+    echo_gap_s: float | None = None
+    hertz_per_unit: float = 1.0
+
+
+Source = OppositePair | FieldMap
+
+
+@dataclass
+class Sources:
+    usable: list[Source] = field(default_factory=list)
+    """Best first."""
+    passed_over: list[str] = field(default_factory=list)
+    """Why the others cannot serve, and what would make them."""
+
+
+class _Unusable(Exception):
+    """Carries the reason why a field map cannot serve."""
+
+
+def encoding_of(scan: Scan, options: CorrectionOptions | None = None) -> Encoding:
+    fallback = None
+    if options:
+        axis, sign = (
+            split_direction(options.phase_encoding) if options.phase_encoding else (None, 0)
+        )
+        fallback = Encoding(axis, sign, options.total_readout_s, options.echo_spacing_s)
+    return read_encoding(scan.metadata, scan.path.name, scan.entities.get("dir", ""), fallback)
+
+
+def find_sources(session: Session, scan: Scan, options: CorrectionOptions) -> Sources:
+    if options.field_map:
+        if not options.field_map.is_file():
+            raise InputError(f"The field map {options.field_map} does not exist.")
+        unit = HERTZ_PER_UNIT[options.field_map_units]
+        return Sources(
+            [FieldMap(options.field_map.name, True, [options.field_map], None, None, unit)]
+        )
+    sources, encoding = Sources(), encoding_of(scan, options)
+    for group, assigned in _candidates(session, scan, sources.passed_over):
+        try:
+            if any(member.suffix in _PHASE_SUFFIXES or "magn" in member.suffix for member in group):
+                sources.usable.append(_field_map(group, assigned))
+            else:
+                sources.usable.append(_opposite_pair(group, scan, encoding, assigned))
+        except (_Unusable, InputError) as reason:
+            sources.passed_over.append(f"{_name(group)} cannot serve: {str(reason).rstrip('.')}.")
+    wanted = {"opposite": OppositePair, "fieldmap": FieldMap}.get(options.method, object)
+    ranked = sorted(sources.usable, key=lambda s: (not s.assigned, isinstance(s, FieldMap)))
+    sources.usable = [source for source in ranked if isinstance(source, wanted)][:_MOST_TRIED]
+    return sources
+
+
+def _listed(metadata: dict[str, Any], key: str) -> list[str]:
+    value = metadata.get(key) or []
+    return [str(item) for item in (value if isinstance(value, list) else [value])]
+
+
+def _stem(path: str) -> str:
+    """Of a path relative to the participant or a `bids::` URI, however it was typed."""
+    return PurePosixPath(path.strip().replace("\\", "/").rpartition(":")[2]).name.split(".")[0]
+
+
+def _name(group: list[Scan]) -> str:
+    main = [scan for scan in group if "magnitude" not in scan.suffix] or group
+    return " + ".join(scan.path.name for scan in main)
+
+
+def _candidates(
+    session: Session, scan: Scan, notes: list[str]
+) -> Iterator[tuple[list[Scan], bool]]:
+    """Groups of scans that measure one field, and whether the sidecars tie them to `scan`."""
+    everything = [*session.fmap, *session.dwi, *session.bold, *session.sbref]
+    found = False
+    for identifier in _listed(scan.metadata, "B0FieldSource"):
+        group = [s for s in everything if identifier in _listed(s.metadata, "B0FieldIdentifier")]
+        # The magnitude images seldom repeat the identifier.
+        prefixes = {member.prefix() for member in group if member.suffix in _PHASE_SUFFIXES}
+        group += [s for s in session.fmap if s.prefix() in prefixes and s not in group]
+        if group:
+            found = True
+            yield group, True
+        else:
+            notes.append(
+                f'{scan.path.name} names the B0FieldSource "{identifier}", but no scan of its '
+                "session has that B0FieldIdentifier."
+            )
+    if found:
+        return
+    if scan.suffix == "dwi":
+        own = encoding_of(scan)
+        for other in session.dwi:
+            theirs = encoding_of(other)
+            same = own.sign and own.sign == theirs.sign
+            if other.path != scan.path and own.axis and own.axis == theirs.axis and not same:
+                yield [other], True
+    groups = _field_map_groups(session, scan)
+    any_meant = any(_is_meant_for(member, scan) for group in groups for member in group)
+    for group in groups:
+        targets = [t for member in group for t in _listed(member.metadata, "IntendedFor")]
+        labels = {t for member in group for t in _listed(member.metadata, "B0FieldIdentifier")}
+        claimed = any(labels & set(_listed(s.metadata, "B0FieldSource")) for s in everything)
+        if any(_is_meant_for(member, scan) for member in group):
+            yield group, True
+        elif any_meant:
+            continue
+        elif not (targets or claimed):
+            yield group, False
+        else:
+            whom = f" ({_stem(targets[0])}{', ...' * (len(set(targets)) > 1)})" if targets else ""
+            notes.append(
+                f"{_name(group)} is meant for other scans{whom}. To use it for {scan.path.name}, "
+                "add that scan to its IntendedFor."
+            )
+
+
+def _is_meant_for(field_map: Scan, scan: Scan) -> bool:
+    """The echoes and parts of a run share their distortion, so naming one is enough."""
+
+    def run(stem: str) -> list[str]:
+        return [part for part in stem.split("_") if not part.startswith(("echo-", "part-"))]
+
+    own = run(_stem(scan.path.name))
+    return any(run(_stem(target)) == own for target in _listed(field_map.metadata, "IntendedFor"))
+
+
+def _field_map_groups(session: Session, scan: Scan) -> list[list[Scan]]:
+    groups: dict[tuple[bool, str], list[Scan]] = {}
+    for member in session.fmap:
+        is_epi = member.suffix == "epi"
+        if is_epi and member.entities.get("part", "mag") == "mag":
+            # The halves of a pair may differ in any entity if both name this scan.
+            key = "meant" if _is_meant_for(member, scan) else member.prefix(("dir",))
+            groups.setdefault((True, key), []).append(member)
+        elif member.suffix in _PHASE_SUFFIXES or member.suffix.startswith("magnitude"):
+            groups.setdefault((False, member.prefix()), []).append(member)
+    return list(groups.values())
+
+
+def _epi_image(scan: Scan) -> EpiImage:
+    stem = scan.path.name.split(".")[0]
+    bval = scan.companions.get("bval", scan.path.with_name(f"{stem}.bval"))
+    volumes = None
+    if bval.is_file():
+        volumes = np.flatnonzero(read_numbers(bval).ravel() <= B0_LIMIT).tolist()
+        if not volumes:
+            raise _Unusable(f"{scan.path.name} has no b = 0 volume")
+    return EpiImage(scan.path, encoding_of(scan), volumes)
+
+
+def _opposite_pair(group: list[Scan], scan: Scan, own: Encoding, assigned: bool) -> OppositePair:
+    others = [member for member in group if member.path != scan.path]
+    images = [_epi_image(member) for member in others]
+
+    def could_oppose(one: Encoding, two: Encoding) -> bool:
+        if one.axis is None or two.axis is None:
+            return False
+        comparable = (one.axis in "ijk") == (two.axis in "ijk")
+        return not comparable or (one.axis == two.axis and one.sign * two.sign <= 0)
+
+    # Two images of one sequence share their contrast, which a pair with the scan may not.
+    for first in sorted(images, key=lambda image: image.encoding.sign != own.sign):
+        for second in images:
+            if second is not first and could_oppose(first.encoding, second.encoding):
+                return OppositePair(
+                    f"{first.path.name} + {second.path.name}", assigned, second, first
+                )
+    for second in images:
+        if could_oppose(own, second.encoding):
+            return OppositePair(second.path.name, assigned, second)
+    if any(image.encoding.axis is None for image in images):
+        raise _Unusable("add PhaseEncodingDirection to its sidecar")
+    raise _Unusable(f"no image of it is encoded opposite to another or to {scan.path.name}")
+
+
+def _field_map(group: list[Scan], assigned: bool) -> FieldMap:
+    by_suffix = {member.suffix: member for member in group}
+    magnitudes = [by_suffix[s].path for s in sorted(by_suffix) if s.startswith("magnitude")]
+    name = _name(group)
+    if direct := by_suffix.get("fieldmap"):
+        units = direct.metadata.get("Units")
+        if not isinstance(units, str) or units not in HERTZ_PER_UNIT:
+            raise _Unusable('its sidecar needs Units, as "Hz", "rad/s" or "T"')
+        magnitude = magnitudes[0] if magnitudes else None
+        return FieldMap(name, assigned, [direct.path], magnitude, None, HERTZ_PER_UNIT[units])
+    if difference := by_suffix.get("phasediff"):
+        phases, fields = [difference], [(difference, "EchoTime1"), (difference, "EchoTime2")]
+    elif "phase1" in by_suffix and "phase2" in by_suffix:
+        phases = [by_suffix["phase1"], by_suffix["phase2"]]
+        fields = [(phase, "EchoTime") for phase in phases]
+    else:
+        raise _Unusable("it needs a phasediff image, both phase1 and phase2, or a fieldmap image")
+    if not magnitudes:
+        raise _Unusable("it has no magnitude1 image to align and mask it by")
+    early, late = (seconds(scan.metadata, key, scan.path.name, 0.5) for scan, key in fields)
+    if early is None or late is None or early == late:
+        keys = " and ".join(dict.fromkeys(key for _, key in fields))
+        raise _Unusable(f"it needs two different echo times, as {keys} in the sidecar")
+    return FieldMap(name, assigned, [phase.path for phase in phases], magnitudes[0], late - early)

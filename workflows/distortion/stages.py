@@ -1,0 +1,231 @@
+"""The stage that undistorts an echo-planar reference and aligns it to the T1w image."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from gyral.dataset.images import load_mask, load_volume, save_volume
+from gyral.distortion.coregister import AlignmentCost, find_brain
+from gyral.distortion.encoding import Encoding
+from gyral.distortion.inversion import anatomical_target
+from gyral.errors import InputError, ProcessingError
+from gyral.volume.boundary import refine_on_boundary, tissue_boundary
+from gyral.volume.image import Volume
+from gyral.volume.itk import write_transform
+from gyral.volume.resample import resample
+from workflows.distortion.attempts import (
+    Attempt,
+    Bench,
+    by_field_map,
+    by_inversion,
+    by_opposite_pair,
+)
+from workflows.distortion.sources import FieldMap, Source
+from workflows.engine import Job, stage
+
+# How the match with the anatomy must change for a measured field to be used: a fully described
+# one only must not harm it, while one that rests on an inference has to prove itself.
+_TOLERATED_RATIO, _PROVING_GAIN = 0.97, 0.01
+_POOR_MATCH = 0.15
+
+_TITLES = {
+    "opposite": "opposite phase encodings",
+    "fieldmap": "field map",
+    "inversion": "INVERSION",
+    "none": "no correction",
+}
+_METHODS = {
+    "opposite": "Susceptibility distortion was estimated from images of opposite phase encoding "
+    "(Andersson et al. 2003) and corrected with Jacobian modulation.",
+    "fieldmap": "Susceptibility distortion was computed from a field map (Jezzard and Balaban "
+    "1995) and corrected with Jacobian modulation.",
+    "inversion": "Susceptibility distortion was estimated by registration to the contrast-inverted "
+    "T1w image along the phase-encoding axis (INVERSION; Bhushan et al. 2015) and corrected with "
+    "Jacobian modulation.",
+    "none": "Susceptibility distortion was not corrected.",
+}
+
+
+@dataclass(frozen=True)
+class AnatomyImages:
+    t1w: Path
+    mask: Path
+    gm: Path
+    wm: Path
+
+
+@dataclass(frozen=True)
+class Request:
+    name: str
+    space: str
+    """What derivatives call the reference: boldref or dwiref."""
+    encoding: Encoding
+    method: str
+    sources: list[Source]
+    passed_over: list[str]
+    cost: AlignmentCost
+    boundary_refinement: bool
+
+
+@dataclass(frozen=True)
+class EpiAlignment:
+    t1w_to_epi: Path
+    """Maps T1w points to points of the undistorted reference."""
+    displacement: Path | None
+    """On the reference's grid, in mm up the voxel axis `axis`; see gyral.distortion.displacement."""
+    axis: int
+    corrected: Path
+    method: str
+
+
+@stage("Distortion and alignment", mem_gb=1.5)
+def correct_and_align(
+    job: Job, reference: Path, anatomy: AnatomyImages, request: Request
+) -> EpiAlignment:
+    image, t1w = load_volume(reference), load_volume(anatomy.t1w)
+    gm, wm = load_volume(anatomy.gm), load_volume(anatomy.wm)
+    tissue = resample(gm.like(gm.data + wm.data > 0.5), t1w.grid, order=0).data
+    target = anatomical_target(t1w, tissue, max(float(np.median(image.voxel_mm)), 2.0))
+    del t1w, tissue
+    start = find_brain(image, target, request.cost)
+    bench = Bench(image, request.encoding, target, start, request.cost)
+    before = bench.uncorrected()
+    chosen, reasons = _choose(job, bench, before, request)
+    job.method(_METHODS[chosen.method])
+    job.method(f"The reference image was aligned rigidly to the T1w image (cost: {request.cost}).")
+    if request.boundary_refinement:
+        chosen = _on_boundary(job, chosen, wm, gm)
+    _report(job, bench, before, chosen, reasons, wm, load_mask(anatomy.mask))
+    if chosen.match < _POOR_MATCH:
+        job.warn(
+            f"{request.name} matches the T1w image poorly (correlation {chosen.match:.2f}). "
+            "Check the alignment figure before using its results."
+        )
+
+    axis = bench.axis if request.encoding.axis else 1
+    facts = {"DistortionCorrection": chosen.method, "DistortionCorrectionReason": " ".join(reasons)}
+    displacement = None
+    if chosen.displacement is not None:
+        displacement = job.output(
+            f"desc-displacement_{request.space}.nii.gz",
+            Description="Tissue appears this far up the voxel axis from where it truly lies.",
+            Units="mm",
+            VoxelAxis="ijk"[axis],
+            **facts,
+        )
+        save_volume(chosen.displacement, displacement)
+    transform = job.output(f"from-{request.space}_to-T1w_mode-image_desc-coreg_xfm.txt", **facts)
+    corrected = job.output(f"desc-undistorted_{request.space}.nii.gz", **facts)
+    return EpiAlignment(
+        write_transform(chosen.t1w_to_epi, transform),
+        displacement,
+        axis,
+        save_volume(chosen.corrected, corrected),
+        chosen.method,
+    )
+
+
+def _choose(job: Job, bench: Bench, before: Attempt, request: Request) -> tuple[Attempt, list[str]]:
+    """The first source that the anatomy confirms, else INVERSION; and why."""
+    reasons = list(request.passed_over)
+    if request.method == "none":
+        return before, reasons or ["Correction was switched off."]
+    for source in request.sources:
+        attempt, objection = _try(bench, before, source)
+        if attempt and (not objection or request.method != "auto"):
+            if objection:
+                job.warn(f"{source.name} was used as asked, although {objection}.")
+            _warn_of_inferences(job, request, source, attempt)
+            return attempt, [f"Measured by {source.name}.", *reasons]
+        reasons.append(f"{source.name} was not used: {objection}.")
+        if request.method != "auto" and source is request.sources[-1]:
+            raise ProcessingError(f"{request.name} cannot be corrected as asked. {reasons[-1]}")
+        job.warn(f"{request.name}: {reasons[-1]}")
+    if request.method == "inversion":
+        return by_inversion(bench), ["INVERSION was asked for."]
+    return by_inversion(bench), ["No measurement of the field could serve.", *reasons]
+
+
+def _try(bench: Bench, before: Attempt, source: Source) -> tuple[Attempt | None, str]:
+    try:
+        if isinstance(source, FieldMap):
+            attempt = by_field_map(bench, source)
+        else:
+            attempt = by_opposite_pair(bench, source)
+    except (InputError, ProcessingError) as error:
+        return None, str(error).rstrip(".")
+    change = f"correlation {before.match:.3f} before, {attempt.match:.3f} after"
+    if attempt.inferred or not source.assigned:
+        if attempt.match < before.match + _PROVING_GAIN:
+            cure = " and ".join(bench.encoding.missing_fields) or "IntendedFor"
+            return attempt, (
+                f"it did not improve the match with the T1w image ({change}), and without {cure} "
+                "in the sidecars nothing else vouches for it"
+            )
+    elif attempt.match < _TOLERATED_RATIO * before.match:
+        return attempt, (
+            f"it worsened the match with the T1w image ({change}); check PhaseEncodingDirection, "
+            "TotalReadoutTime and the echo times"
+        )
+    return attempt, ""
+
+
+def _warn_of_inferences(job: Job, request: Request, source: Source, attempt: Attempt) -> None:
+    if attempt.inferred:
+        fields = " and ".join(request.encoding.missing_fields) or "PhaseEncodingDirection"
+        job.warn(
+            f"The sidecars of {request.name} or {source.name} lack {fields}; {attempt.inferred}, "
+            f"and the result was checked against the T1w image. Add {fields} to be certain."
+        )
+    if not source.assigned:
+        job.warn(
+            f"{source.name} is not assigned to any scan. It was checked against the T1w image and "
+            f"used for {request.name}; add IntendedFor or B0FieldIdentifier to be certain."
+        )
+
+
+def _on_boundary(job: Job, attempt: Attempt, wm: Volume, gm: Volume) -> Attempt:
+    refined = refine_on_boundary(attempt.corrected, tissue_boundary(wm, gm), attempt.t1w_to_epi)
+    if refined.refusal:
+        job.warn(f"The boundary-based refinement was not used: {refined.refusal}.")
+        return attempt
+    job.method("The alignment was refined on the white-matter boundary (Greve and Fischl 2009).")
+    job.measure("boundary_cost", refined.cost_after, "Boundary cost (0 is best)", worse="high")
+    return replace(attempt, t1w_to_epi=refined.matrix)
+
+
+def _report(
+    job: Job,
+    bench: Bench,
+    before: Attempt,
+    after: Attempt,
+    reasons: list[str],
+    wm: Volume,
+    mask: Volume,
+) -> None:
+    from gyral.report.slices import Overlay, save_mosaic
+
+    def placed(attempt: Attempt) -> Volume:
+        image = attempt.corrected
+        return Volume(image.data, np.linalg.inv(attempt.t1w_to_epi) @ image.affine)
+
+    title = _TITLES[after.method]
+    job.measure("t1w_match", after.match, "Correlation with the inverted T1w", worse="low")
+    row = {"Method": title, "Why": " ".join(reasons), "Match before": round(before.match, 3)}
+    job.table("Susceptibility distortion", [row | {"Match after": round(after.match, 3)}])
+    images = {"Aligned, not corrected": placed(after)}
+    if after.displacement is not None:
+        images = {"Before": placed(before), f"After: {title}": placed(after)}
+        shift = after.displacement.data[bench.brain_on(bench.reference.grid, after.t1w_to_epi)]
+        largest_mm = np.percentile(abs(shift - np.median(shift)), 99)
+        job.measure("displacement_p99_mm", largest_mm, "Distortion, 99th percentile", "mm", "high")
+    if after.pair_mismatch:
+        gain = 100 * (1 - after.pair_mismatch[1] / max(after.pair_mismatch[0], 1e-9))
+        job.measure("opposite_mismatch_removed", gain, "Mismatch of the pair removed", "%", "low")
+    caption = (
+        "The outline of the T1w image's white matter should follow the scan's, also at the front."
+    )
+    path = job.figure("alignment", "Distortion and alignment", caption)
+    overlay = Overlay(outlines={"White matter": wm})
+    save_mosaic(path, images, overlay, focus=mask, views=("axial", "sagittal"))
