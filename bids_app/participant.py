@@ -9,7 +9,13 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from bids_app.arguments import Request
-from bids_app.planning import describe_plan, plan_participants, study_settings, work_root
+from bids_app.planning import (
+    describe_plan,
+    plan_participants,
+    planning_exit_code,
+    study_settings,
+    work_root,
+)
 from bids_app.resources import available_cores, available_memory_gb
 from bids_app.terminal import Display, logging_to
 from bids_app.tracking import Tracker
@@ -36,8 +42,8 @@ def _begin(tracker: Tracker) -> None:
     for remark in participant.plan.graph.remarks:
         level = logging.DEBUG if remark.skipped else logging.WARNING
         log.log(level, "sub-%s: %s", participant.subject, remark.text)
-    for error in participant.errors:
-        log.error("sub-%s: %s", participant.subject, error)
+    if participant.error:
+        log.error("sub-%s: %s", participant.subject, participant.error)
     if participant.plan.pending:
         folder = log_folder(participant.plan.store.out_dir, participant.subject)
         write_json(folder / "settings.json", participant.settings.model_dump(mode="json"))
@@ -87,7 +93,7 @@ def _summarise(trackers: list[Tracker], busy: dict[str, GyralError], out_dir: Pa
     codes = {error.exit_code for error in busy.values()}
     for tracker in failed:
         log.error("sub-%s failed. %s", tracker.participant.subject, tracker.causes[0])
-        codes |= {error.exit_code for error in tracker.participant.errors} or {1}
+        codes.add(tracker.participant.error.exit_code if tracker.participant.error else 1)
     for subject, error in busy.items():
         log.error("sub-%s was not started. %s", subject, error)
     return 1 if len(codes) > 1 else max(codes, default=0)
@@ -99,7 +105,7 @@ def run_participants(request: Request) -> int:
     if request.dry_run:
         participants = plan_participants(request, study, subjects)
         print("\n".join(map(describe_plan, participants)))
-        return max((e.exit_code for one in participants for e in one.errors), default=0)
+        return planning_exit_code(participants)
 
     nprocs = study.run.nprocs or available_cores()
     mem_gb = study.run.mem_gb or available_memory_gb()

@@ -1,8 +1,9 @@
 """From a request to each participant's plan, and printing it for --dry-run."""
 
 import hashlib
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 from bids_app.arguments import Request
@@ -10,13 +11,22 @@ from bids_app.validator import validate_participants
 from gyral.dataset.derivatives import check_outside_input
 from gyral.dataset.images import load_grid
 from gyral.dataset.inputs import index_images, parse_name, read_sessions
-from gyral.errors import GyralError, MissingInputError, NothingSelectedError, UsageError
+from gyral.errors import (
+    GyralError,
+    MissingInputError,
+    NothingSelectedError,
+    ProcessingError,
+    UsageError,
+)
 from gyral.report.participant import stage_label
 from gyral.settings.study import Settings, with_file, with_flags
+from workflows.engine.execute import cause_of
 from workflows.engine.graph import Graph, Scope
 from workflows.engine.plan import Plan, make_plan
 from workflows.engine.store import Store
-from workflows.participant import build_participant
+from workflows.participant import NoAnatomyError, build_participant
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -24,8 +34,13 @@ class Participant:
     subject: str
     settings: Settings
     plan: Plan
-    errors: list[GyralError] = field(default_factory=list)
-    """What kept all or part of the graph from being planned."""
+    error: GyralError | None = None
+    """What kept the graph from being planned."""
+
+    @property
+    def is_faulty(self) -> bool:
+        """Something is wrong with the input, beyond there being no T1w to work on."""
+        return self.error is not None and not isinstance(self.error, NoAnatomyError)
 
 
 def study_settings(request: Request) -> Settings:
@@ -65,8 +80,10 @@ def _plan_one(request: Request, study: Settings, subject: str, images: list[Path
         for path in () if request.dry_run else plan.input_files():
             if path.name.endswith((".nii", ".nii.gz")):
                 load_grid(path)  # a bad header is reported now, not minutes into the run
-    except GyralError as error:
-        return Participant(subject, study, Plan(Graph(Scope(subject)), store), [error])
+    except Exception as error:  # whatever one person's files cause, the others go on
+        log.debug("Planning sub-%s failed.", subject, exc_info=True)
+        known = error if isinstance(error, GyralError) else ProcessingError(cause_of(error))
+        return Participant(subject, study, Plan(Graph(Scope(subject)), store), known)
     return Participant(subject, settings, plan)
 
 
@@ -74,7 +91,7 @@ def _validate(bids_dir: Path, participants: Sequence[Participant], config: Path 
     waiting = {one.subject: one for one in participants if one.plan.pending}
     invalid = validate_participants(bids_dir, list(waiting), config) if waiting else {}
     for subject, error in invalid.items():
-        waiting[subject].errors.append(error)
+        waiting[subject].error = error
         waiting[subject].plan = Plan(Graph(Scope(subject)), waiting[subject].plan.store)
 
 
@@ -109,4 +126,12 @@ def describe_plan(participant: Participant) -> str:
     for remark in plan.graph.remarks:
         session = f"ses-{remark.session} " if remark.session else ""
         lines.append(f"  {'skip' if remark.skipped else 'note'}   {session}{remark.text}")
-    return "\n".join(lines + [f"  error  {error}" for error in participant.errors])
+    if error := participant.error:
+        lines.append(f"  {'error' if participant.is_faulty else 'skip '}  {error}")
+    return "\n".join(lines)
+
+
+def planning_exit_code(participants: Sequence[Participant]) -> int:
+    return max(
+        (one.error.exit_code for one in participants if one.error and one.is_faulty), default=0
+    )

@@ -7,13 +7,13 @@ from pathlib import Path
 import psutil
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
+CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def _cgroup_values(v2_name: str, v1_controller: str, *v1_names: str) -> list[list[str]]:
     """A limit's fields at each level from this process's cgroup up to the root."""
-    membership = Path("/proc/self/cgroup")
     found = []
-    for line in membership.read_text().splitlines() if membership.exists() else ():
+    for line in CGROUP_MEMBERSHIP.read_text().splitlines() if CGROUP_MEMBERSHIP.exists() else ():
         _, controllers, group = line.split(":", 2)
         if controllers and v1_controller not in controllers.split(","):
             continue

@@ -33,6 +33,7 @@ class Tracker:
     def __init__(self, participant: Participant, job: str) -> None:
         self.participant, self.job, self.started = participant, job, time.time()
         plan = participant.plan
+        self.errors = [str(participant.error)] if participant.error else []
         self.steps: dict[str, dict[str, Any]] = {
             step.id: step.describe() | {"state": "queued" if step.id in plan.pending else "done"}
             for step in plan.graph.steps.values()
@@ -46,8 +47,7 @@ class Tracker:
     def causes(self) -> list[str]:
         """Why the participant is not complete."""
         failed = [step for step in self.steps.values() if step["state"] == "failed"]
-        planning = [str(error) for error in self.participant.errors]
-        return planning + [f"{stage_label(step)}: {step['cause']}" for step in failed]
+        return self.errors + [f"{stage_label(step)}: {step['cause']}" for step in failed]
 
     def label(self, step: Step) -> str:
         return f"sub-{self.participant.subject} {stage_label(self.steps[step.id])}"
@@ -83,6 +83,6 @@ class Tracker:
             "steps": list(self.steps.values()),
             "remarks": [asdict(remark) for remark in plan.graph.remarks],
             "results": [{key: r[key] for key in _SUMMARY} for r in plan.store.records().values()],
-            "errors": [str(error) for error in self.participant.errors],
+            "errors": self.errors,
         }
         write_json(state_path(plan.store.out_dir, self.participant.subject), state)

@@ -3,17 +3,22 @@
 from collections.abc import Collection, Sequence
 
 from gyral.dataset.scans import Session
-from gyral.errors import InputError
+from gyral.errors import MissingInputError
 from gyral.settings.study import Settings
 from workflows.engine.graph import Graph, Scope
 from workflows.products import Anatomy
+from workflows.roiwise import write_roiwise
+
+
+class NoAnatomyError(MissingInputError):
+    """A participant has no T1w at all."""
 
 
 def _nearest_with_t1w(session: Session, sessions: Sequence[Session]) -> Session:
     """The visit itself, else the nearest in the order of labels; of two, the earlier."""
     candidates = [other for other in sessions if other.t1w]
     if not candidates:
-        raise InputError(
+        raise NoAnatomyError(
             f"sub-{session.subject} has no anat/*_T1w.nii[.gz], which every pipeline needs; "
             "add one or leave this participant out."
         )
@@ -37,7 +42,9 @@ def build_participant(
             )
         if source.session not in anatomies:
             visit = graph.branch(session=source.session)
-            anatomies[source.session] = build_anatomy(visit, source, settings)
+            anatomies[source.session] = made = build_anatomy(visit, source, settings)
+            if settings.run.write_roiwise:
+                visit.add(write_roiwise, made.volumes, made.morph)
         return anatomies[source.session]
 
     selected = [session for session in sessions if not chosen or session.session in chosen]

@@ -1,19 +1,35 @@
-"""Print the default options, their JSON Schema, or a checked config file."""
+"""Print the options or their JSON Schema; check a config, or convert a BrainSuite spec."""
 
-import json
 from pathlib import Path
+from typing import Any
 
 from bids_app.arguments import Parser
+from gyral.dataset.files import read_json, to_json
+from gyral.settings.brainsuite.model import is_model_spec, translate_model
 from gyral.settings.manual import options_page
-from gyral.settings.model import ModelFile
+from gyral.settings.model import ModelFile, load_model
 from gyral.settings.study import Settings, with_file
 
 
+def _converted(path: Path, out_dir: Path) -> dict[str, Any]:
+    content = read_json(path)
+    if is_model_spec(content):
+        models = [section.model for section in translate_model(content, path)]
+        return {
+            "format_version": 1,
+            "participants": list(dict.fromkeys(model["participants"] for model in models)),
+            "analyses": [analysis for model in models for analysis in model["analyses"]],
+        }
+    if "analyses" in content:
+        return load_model(path).model_dump(mode="json", exclude_unset=True)
+    settings = with_file(Settings(), path, out_dir.absolute())
+    return {"format_version": 1} | settings.model_dump(mode="json", exclude_unset=True)
+
+
 def main(argv: list[str]) -> int:
-    parser = Parser("gyral config", __doc__)
-    choice = parser.add_mutually_exclusive_group()
-    add = choice.add_argument
-    add("file", nargs="?", type=Path, help="A config to check and print with all defaults.")
+    parser = Parser("gyral config", __doc__, epilog="With no argument, prints the defaults.")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("file", nargs="?", type=Path, help="A config, a model or a spec, to print in our form.")
     add("--schema", action="store_true", help="The JSON Schema of a config file.")
     add("--model-schema", action="store_true", help="The JSON Schema of a group model file.")
     add("--explain", action="store_true", help="Every option with its meaning, as Markdown.")
@@ -22,19 +38,15 @@ def main(argv: list[str]) -> int:
         type=Path,
         default=Path(),
         metavar="DIR",
-        help="The output folder, where a BrainSuite spec with skipBSE has its masks.",
+        help="The output folder, where a spec with skipBSE has its masks.",
     )
     given = parser.parse_args(argv)
     if given.explain:
         print(options_page(), end="")
-        return 0
-    if given.schema or given.model_schema:
-        content = (Settings if given.schema else ModelFile).model_json_schema()
+    elif given.schema or given.model_schema:
+        print(to_json((Settings if given.schema else ModelFile).model_json_schema()))
+    elif given.file:
+        print(to_json(_converted(given.file, given.out_dir)))
     else:
-        content = (
-            with_file(Settings(), given.file, given.out_dir.absolute())
-            if given.file
-            else Settings()
-        ).model_dump(mode="json")
-    print(json.dumps(content, indent=2))
+        print(to_json(Settings().model_dump(mode="json")))
     return 0

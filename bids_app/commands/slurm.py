@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 
 from bids_app.arguments import Parser, parse_arguments
-from bids_app.planning import plan_participants, study_settings
+from bids_app.planning import plan_participants, planning_exit_code, study_settings
 from bids_app.slurm import Cluster, array_size_limit, queued_subjects, submit, write_submission
 from bids_app.terminal import logging_to
 from gyral.dataset.derivatives import prepare_output
@@ -50,8 +50,8 @@ def main(argv: list[str]) -> int:
     queued = queued_subjects(request.out_dir)
     participants = plan_participants(request, study, subjects)
     for one in participants:
-        if one.errors or one.subject in queued:
-            why = one.errors[0] if one.errors else "An earlier submission has it in the queue."
+        if one.error or one.subject in queued:
+            why = one.error or "An earlier submission has it in the queue."
             print(f"sub-{one.subject} is left out. {why}")
     waiting = [one for one in participants if one.plan.pending and one.subject not in queued]
     print(f"{len(waiting)} of {len(participants)} participants need work.")
@@ -69,4 +69,4 @@ def main(argv: list[str]) -> int:
         print(submit(script), end="")
     else:
         print(f"Submit with: sh {shlex.quote(str(script))}")
-    return max((error.exit_code for one in participants for error in one.errors), default=0)
+    return planning_exit_code(participants)

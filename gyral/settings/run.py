@@ -26,6 +26,8 @@ class RunOptions(Options):
     participant_configs: InputPath | None = None
     """Folder of optional `sub-<label>.json` files that override the study's options; unset,
     `code/gyral` in the dataset."""
+    write_roiwise: bool = False
+    """Also write BrainSuite's `roiwise.stats.txt`, for the regions that correspond to its own."""
     skip_bids_validation: bool = False
     """Do not run the official BIDS validator, which is otherwise used if it is installed."""
     validator_config: InputPath | None = None

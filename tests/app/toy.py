@@ -93,5 +93,6 @@ def main(argv):
     with (
         patch("bids_app.planning.build_participant", build_participant),
         patch("bids_app.participant.fetch_defaults"),
+        patch("bids_app.slurm.fetch_defaults"),
     ):
         return bids_app.main.main([str(word) for word in argv])

@@ -91,7 +91,7 @@ def _write_sidecars(job: Job, record: Record) -> list[str]:
     sidecars: dict[str, dict[str, Any]] = {}
     for name, fields in job.outputs.items():
         sidecar = Path(name).with_name(Path(name).name.split(".")[0] + ".json").as_posix()
-        if sidecar not in job.outputs:
+        if sidecar not in job.outputs and (fields or not name.endswith(".txt")):
             sidecars.setdefault(sidecar, {}).update(fields)
     provenance = {
         "FormatVersion": FORMAT_VERSION,
