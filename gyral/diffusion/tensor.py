@@ -44,8 +44,7 @@ class Tensors:
 
 def fit_tensors(signal: np.ndarray, table: Gradients, reweightings: int = 2) -> Tensors:
     """Fit (voxels, volumes) signals. Weights are the squared signal, first measured, then fitted."""
-    quadratic = table.directions[:, _ROWS] * table.directions[:, _COLUMNS] * [1, 1, 1, 2, 2, 2]
-    design = np.column_stack([-table.bvals[:, None] / 1000 * quadratic, np.ones(len(table))])
+    design = np.column_stack([-_b_matrix(table) / 1000, np.ones(len(table))])
     products = (design[:, :, None] * design[:, None, :]).reshape(len(table), -1)
     elements = np.empty((len(signal), 6))
     for start in range(0, len(signal), _CHUNK):
@@ -71,6 +70,14 @@ def mean_adc(signal: np.ndarray, table: Gradients) -> np.ndarray:
     return np.maximum(np.mean((logs[:, :1] - logs[:, 1:]) / table.bvals[weighted], axis=1), 0)
 
 
+def residual_snr(signal: np.ndarray, table: Gradients, elements: np.ndarray) -> float:
+    """The median over voxels of the b = 0 signal divided by the scatter around the fit."""
+    decay = np.exp(np.minimum(-elements @ _b_matrix(table).T, 5))
+    baseline = np.sum(signal * decay, axis=1) / np.sum(decay**2, axis=1)
+    variance = np.sum((signal - baseline[:, None] * decay) ** 2, axis=1) / (len(table) - 7)
+    return float(np.median(baseline / np.sqrt(np.maximum(variance, 1e-30))))
+
+
 def tensor_volumes(table: Gradients, highest_b: float) -> np.ndarray:
     """The volumes up to `highest_b`, plus further shells until they determine a tensor."""
     chosen = table.unweighted.copy()
@@ -79,6 +86,11 @@ def tensor_volumes(table: Gradients, highest_b: float) -> np.ndarray:
             break
         chosen[shell] = True
     return chosen
+
+
+def _b_matrix(table: Gradients) -> np.ndarray:
+    products = table.directions[:, _ROWS] * table.directions[:, _COLUMNS]
+    return table.bvals[:, None] * products * [1, 1, 1, 2, 2, 2]
 
 
 def _log_signal(signal: np.ndarray) -> np.ndarray:

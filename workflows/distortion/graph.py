@@ -1,11 +1,12 @@
 """The one call through which diffusion and functional scans meet the anatomy."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from gyral.dataset.scans import Scan, Session
 from gyral.errors import InputError
 from gyral.settings.study import Settings
-from workflows.distortion.sources import Source, encoding_of, find_sources
+from workflows.distortion.sources import EpiImage, Source, encoding_of, find_sources
 from workflows.distortion.stages import (
     AnatomyImages,
     EpiAlignment,
@@ -23,6 +24,7 @@ def build_alignment(
     reference: Path,
     anatomy: Anatomy,
     settings: Settings,
+    partners: Sequence[EpiImage] = (),
 ) -> EpiAlignment:
     """Undistort `reference`, a 3D image on the stored grid of `scan`, and align it to the T1w."""
     modality = "dwi" if scan.suffix == "dwi" else "bold"
@@ -41,7 +43,7 @@ def build_alignment(
         passed_over = [f"The phase-encoding axis of {name} is unknown. {cure}"]
         graph.note(f"{name} is not corrected for distortion: its encoding axis is unknown. {cure}")
     elif method in ("auto", "opposite", "fieldmap"):
-        found = find_sources(session, scan, options)
+        found = find_sources(session, scan, options, partners)
         sources, passed_over = found.usable, found.passed_over
         if not sources and method != "auto":
             needed = "a field map" if method == "fieldmap" else "an oppositely encoded scan"

@@ -1,6 +1,6 @@
 """Planning: which scans of a session can tell the distortion of one echo-planar scan."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -71,7 +71,10 @@ def encoding_of(scan: Scan, options: CorrectionOptions | None = None) -> Encodin
     return read_encoding(scan.metadata, scan.path.name, scan.entities.get("dir", ""), fallback)
 
 
-def find_sources(session: Session, scan: Scan, options: CorrectionOptions) -> Sources:
+def find_sources(
+    session: Session, scan: Scan, options: CorrectionOptions, partners: Sequence[EpiImage] = ()
+) -> Sources:
+    """`partners` are other series of the same sequence, which serve if encoded the other way."""
     if options.field_map:
         if not options.field_map.is_file():
             raise InputError(f"The field map {options.field_map} does not exist.")
@@ -88,6 +91,9 @@ def find_sources(session: Session, scan: Scan, options: CorrectionOptions) -> So
                 sources.usable.append(_opposite_pair(group, scan, encoding, assigned))
         except (_Unusable, InputError) as reason:
             sources.passed_over.append(f"{_name(group)} cannot serve: {str(reason).rstrip('.')}.")
+    if not (sources.usable and scan.metadata.get("B0FieldSource")):
+        opposed = [other for other in partners if _could_oppose(encoding, other.encoding)]
+        sources.usable[:0] = [OppositePair(other.path.name, True, other) for other in opposed[:2]]
     wanted = {"opposite": OppositePair, "fieldmap": FieldMap}.get(options.method, object)
     ranked = sorted(sources.usable, key=lambda s: (not s.assigned, isinstance(s, FieldMap)))
     sources.usable = [source for source in ranked if isinstance(source, wanted)][:_MOST_TRIED]
@@ -130,13 +136,6 @@ def _candidates(
             )
     if found:
         return
-    if scan.suffix == "dwi":
-        own = encoding_of(scan)
-        for other in session.dwi:
-            theirs = encoding_of(other)
-            same = own.sign and own.sign == theirs.sign
-            if other.path != scan.path and own.axis and own.axis == theirs.axis and not same:
-                yield [other], True
     groups = _field_map_groups(session, scan)
     any_meant = any(_is_meant_for(member, scan) for group in groups for member in group)
     for group in groups:
@@ -191,25 +190,26 @@ def _epi_image(scan: Scan) -> EpiImage:
     return EpiImage(scan.path, encoding_of(scan), volumes)
 
 
+def _could_oppose(one: Encoding, two: Encoding) -> bool:
+    if one.axis is None or two.axis is None:
+        return False
+    comparable = (one.axis in "ijk") == (two.axis in "ijk")
+    return not comparable or (one.axis == two.axis and one.sign * two.sign <= 0)
+
+
 def _opposite_pair(group: list[Scan], scan: Scan, own: Encoding, assigned: bool) -> OppositePair:
     others = [member for member in group if member.path != scan.path]
     images = [_epi_image(member) for member in others]
 
-    def could_oppose(one: Encoding, two: Encoding) -> bool:
-        if one.axis is None or two.axis is None:
-            return False
-        comparable = (one.axis in "ijk") == (two.axis in "ijk")
-        return not comparable or (one.axis == two.axis and one.sign * two.sign <= 0)
-
     # Two images of one sequence share their contrast, which a pair with the scan may not.
     for first in sorted(images, key=lambda image: image.encoding.sign != own.sign):
         for second in images:
-            if second is not first and could_oppose(first.encoding, second.encoding):
+            if second is not first and _could_oppose(first.encoding, second.encoding):
                 return OppositePair(
                     f"{first.path.name} + {second.path.name}", assigned, second, first
                 )
     for second in images:
-        if could_oppose(own, second.encoding):
+        if _could_oppose(own, second.encoding):
             return OppositePair(second.path.name, assigned, second)
     if any(image.encoding.axis is None for image in images):
         raise _Unusable("add PhaseEncodingDirection to its sidecar")

@@ -1,0 +1,63 @@
+"""How a further series relates to the first: in distortion, position and brightness."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from gyral.distortion.displacement import unwarp
+from gyral.distortion.encoding import Encoding
+from gyral.volume.align import align, mismatch
+from gyral.volume.image import Grid, Volume
+from gyral.volume.morphology import dilate
+from gyral.volume.resample import resample, sample
+from gyral.volume.transforms import map_points
+
+
+@dataclass(frozen=True)
+class Placement:
+    gain: float = 1.0
+    """The series' displacement, up its own encoding axis, over the reference's."""
+    rigid: np.ndarray = field(default_factory=lambda: np.eye(4))
+    scale: float = 1.0
+    note: str = ""
+
+
+def place_series(
+    baseline: Volume | None,
+    encoding: Encoding,
+    grid: Grid,
+    first: Encoding,
+    reference: Volume,
+    susceptibility: Volume | None,
+    brain: np.ndarray,
+) -> Placement:
+    """`baseline` is a b = 0 image of the series; `reference` is the first series', undistorted."""
+    gains = [1.0]
+    if susceptibility is not None and encoding.axis and first.axis:
+        if not (encoding.is_timed and first.is_timed):
+            encoding, first = (replace(e, readout_s=1.0) for e in (encoding, first))
+        gains = [encoding.mm_per_hz(grid) / first.mm_per_hz(reference.grid)]
+        if not (encoding.sign and first.sign):
+            gains.append(-gains[0])
+    if baseline is None:
+        return Placement(gains[0], note="is taken to be encoded like the first" * (len(gains) > 1))
+    region = dilate(brain, reference.voxel_mm, 6.0)
+    rough = align(reference, baseline, cost="correlation", mask=region, samples=20_000)
+    candidates = []
+    for gain in gains:
+        rigid, image = rough, baseline
+        if susceptibility is not None and encoding.axis:
+            axis = encoding.voxel_axis(grid)
+            shift = sample(susceptibility, map_points(np.linalg.inv(rough), grid.points()), clamp=True)
+            image = unwarp(baseline, baseline.like(np.float32(gain) * shift), axis)
+            rigid = align(reference, image, cost="correlation", mask=region, start=rough, samples=20_000)
+        cost = mismatch(reference, image, rigid, cost="correlation", mask=region)
+        moved = resample(image, reference.grid, rigid).data
+        both = brain & (moved > 0) & (reference.data > 0)
+        scale = float(np.median(reference.data[both] / moved[both]))
+        candidates.append((cost, Placement(gain, rigid, scale)))
+    best = min(candidates, key=lambda pair: pair[0])[1]
+    if len(gains) == 1:
+        return best
+    relation = "like" if best.gain > 0 else "opposite to"
+    return replace(best, note=f"was found from its images to be encoded {relation} the first series")

@@ -1,0 +1,107 @@
+"""The diffusion graph of one session."""
+
+from gyral.dataset.scans import Session
+from gyral.diffusion.gradients import Gradients
+from gyral.diffusion.odf import NAMES, OdfMethod, OdfTuning, why_unsuitable
+from gyral.errors import InputError
+from gyral.settings.diffusion import OdfOptions
+from gyral.settings.study import Settings
+from workflows.diffusion.correct import estimate_head_motion, resample_series
+from workflows.diffusion.maps import map_to_template, measure_regions
+from workflows.diffusion.models import fit_odf, fit_tensor
+from workflows.diffusion.prepare import prepare_series
+from workflows.diffusion.series import (
+    Series,
+    find_series,
+    group_entities,
+    group_series,
+    joint_table,
+)
+from workflows.diffusion.tracts import count_connections, track_fibres
+from workflows.distortion.graph import build_alignment
+from workflows.engine import Graph
+from workflows.products import Anatomy
+
+
+def build_diffusion(graph: Graph, session: Session, anatomy: Anatomy, settings: Settings) -> None:
+    if settings.diffusion.corrected_input:
+        settings = _without_corrections(settings)
+    found = find_series(graph, session, settings)
+    groups = group_series(graph, found, settings)
+    for group in groups:
+        entities = group_entities(group, groups)
+        names = [f"{key}-{value}" for key, value in entities.items()]
+        tag = "_".join(name for name in names if not name.startswith(("sub-", "ses-")))
+        others = [series for series in found if series is not group[0]]
+        branch = graph.branch(prefix="_".join(names), tag=tag)
+        _build_group(branch, session, group, others, anatomy, settings)
+
+
+def _build_group(
+    graph: Graph,
+    session: Session,
+    group: list[Series],
+    others: list[Series],
+    anatomy: Anatomy,
+    settings: Settings,
+) -> None:
+    options = settings.diffusion
+    partners = [image for series in others if (image := series.as_reference())]
+    prepared = graph.add(prepare_series, [series.files for series in group], options.preparation)
+    alignment = build_alignment(
+        graph, session, group[0].scan, prepared.reference, anatomy, settings, partners
+    )
+    motion = graph.add(estimate_head_motion, prepared, alignment, anatomy.mask, options.motion)
+    series = graph.add(
+        resample_series, motion, alignment, anatomy.mask, options.voxel_mm, options.interpolation
+    )
+
+    tensor = graph.add(fit_tensor, series, anatomy.wm, options.tensor_max_b)
+    maps = [tensor.maps]
+    for method in _odf_methods(graph, group[0], joint_table(group), options.odf):
+        odf = graph.branch(tag=method).add(fit_odf, series, method, _tuning(method, options.odf))
+        maps += [odf.maps] if method == "frt" else []
+    graph.add(map_to_template, maps, series.mask, anatomy.to_template)
+
+    atlases = {"aparcaseg": anatomy.labels, **getattr(anatomy, "atlases", {})}
+    for name, labels in atlases.items():
+        graph.branch(tag=name).add(measure_regions, maps, series.mask, name, labels)
+    if options.tractography.enabled:
+        tissues = [anatomy.wm, anatomy.gm, anatomy.csf]
+        tracts = graph.add(track_fibres, series, tensor.maps["fa"], tissues, options.tractography)
+        for name, labels in atlases.items():
+            graph.branch(tag=name).add(count_connections, tracts.streamlines, name, labels)
+
+
+def _odf_methods(
+    graph: Graph, first: Series, table: Gradients, options: OdfOptions
+) -> list[OdfMethod]:
+    wanted: list[OdfMethod] = ["frt", "fract"] if options.methods == "auto" else options.methods
+    suitable = []
+    for method in dict.fromkeys(wanted):
+        reason = why_unsuitable(method, table)
+        if reason is None:
+            suitable.append(method)
+        elif options.methods == "auto":
+            graph.skip(f"{NAMES[method]} ODFs", f"{reason}.")
+        else:
+            raise InputError(
+                f"{first.files.bval}: {reason}. Take {method} out of diffusion.odf.methods."
+            )
+    return suitable
+
+
+def _tuning(method: OdfMethod, options: OdfOptions) -> OdfTuning:
+    """Only the method's own option, so that changing it reruns no other."""
+    return {
+        "shore": OdfTuning(shore_radial_order=options.shore_radial_order),
+        "gqi": OdfTuning(gqi_sampling_length=options.gqi_sampling_length),
+        "erfo": OdfTuning(erfo_snr=options.erfo_snr),
+    }.get(method, OdfTuning())
+
+
+def _without_corrections(settings: Settings) -> Settings:
+    copy = settings.model_dump()
+    copy["distortion"]["dwi"]["method"] = "none"
+    copy["diffusion"]["motion"]["enabled"] = False
+    return Settings.model_validate(copy)

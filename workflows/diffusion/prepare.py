@@ -1,0 +1,135 @@
+"""The series as acquired: checked, optionally cleaned, and with a reference image."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from gyral.dataset.images import load_series, save_volume
+from gyral.diffusion.axis_check import check_axes
+from gyral.diffusion.cleaning import denoise, remove_gibbs, rough_brain
+from gyral.diffusion.gradients import (
+    Gradients,
+    concatenate,
+    describe,
+    fsl_to_world,
+    read_gradients,
+    write_gradients,
+)
+from gyral.distortion.encoding import Encoding
+from gyral.distortion.reference import aligned_mean
+from gyral.errors import InputError
+from gyral.report.diffusion import save_scheme
+from gyral.settings.diffusion import PreparationOptions
+from gyral.volume.image import Volume
+from workflows.diffusion.series import SeriesFiles, require_matching_count
+from workflows.engine import Job, stage
+
+_MOST_IN_REFERENCE = 6
+
+
+@dataclass(frozen=True)
+class PreparedSeries:
+    name: str
+    image: Path
+    bval: Path
+    bvec: Path
+    encoding: Encoding
+    slice_axis: int
+
+
+@dataclass(frozen=True)
+class Prepared:
+    reference: Path
+    """The first series' b = 0 images, averaged where the first of them lies."""
+    series: list[PreparedSeries]
+
+
+@stage("Diffusion series", threads=4, mem_gb=3)
+def prepare_series(job: Job, inputs: list[SeriesFiles], options: PreparationOptions) -> Prepared:
+    prepared, tables = [], []
+    reference = job.output("desc-coreg_dwiref.nii.gz", Description="Mean b = 0, still distorted.")
+    for number, files in enumerate(inputs):
+        series, table = _load(files)
+        slice_axis = _slice_axis(series, files)
+        brain = rough_brain(series.like(series.data[..., ~table.unweighted].mean(axis=3)))
+        if options.denoise:
+            series, sigma = denoise(series, brain)
+            job.table(f"Noise removed from {files.image.name}", [{"SD": round(sigma, 2)}])
+        if options.remove_gibbs:
+            series = remove_gibbs(series, slice_axis, job.threads)
+        if options.gradient_check != "off" and table.unweighted.any():
+            table = _checked(job, files, series, table, brain, options.gradient_check)
+        tables.append(table.turned(fsl_to_world(series.affine)))
+        if number == 0:
+            unweighted = np.flatnonzero(table.unweighted)[:_MOST_IN_REFERENCE].tolist()
+            save_volume(aligned_mean(series, unweighted), reference)
+        image, bval, bvec = (job.scratch(f"series{number}.{end}") for end in ("nii", "bval", "bvec"))
+        save_volume(series, image)
+        write_gradients(tables[-1], series.affine, bval, bvec)
+        prepared.append(
+            PreparedSeries(files.image.name, image, bval, bvec, files.encoding, slice_axis)
+        )
+    if options.denoise:
+        job.method("Diffusion series were denoised by MP-PCA (Veraart et al. 2016) in DIPY.")
+    if options.remove_gibbs:
+        job.method("Gibbs ringing was removed (Kellner et al. 2016) in DIPY.")
+    rows = zip(inputs, tables, strict=True)
+    job.table("Series", [{"File": f.image.name, "Volumes": describe(table)} for f, table in rows])
+    caption = "Each shell should cover its disc evenly. Opposite directions are drawn as one."
+    save_scheme(job.figure("scheme", "Sampling scheme", caption), concatenate(tables))
+    return Prepared(reference, prepared)
+
+
+def _load(files: SeriesFiles) -> tuple[Volume, Gradients]:
+    series, (table, _) = load_series(files.image), read_gradients(files.bval, files.bvec)
+    require_matching_count(files.image, series.data.shape[3], len(table))
+    if len(files.volumes) < len(table):
+        series, table = series.like(series.data[..., files.volumes]), table[np.array(files.volumes)]
+    if blank := [v for i, v in enumerate(files.volumes) if not np.ptp(series.data[..., i])]:
+        raise InputError(
+            f"Volume {blank[0]} (counting from 0) of {files.image} is blank. Convert the series "
+            "again, or remove that volume from the image and from its bval and bvec files."
+        )
+    means = series.data[::2, ::2, ::2].mean(axis=(0, 1, 2))
+    strong = table.bvals >= 500
+    if table.unweighted.any() and strong.any():
+        if means[table.unweighted].min() < means[strong].max() * 1.02:
+            raise InputError(
+                f"In {files.image}, a volume listed as b = 0 is no brighter than a weighted one. "
+                f"Check that {files.bval.name} belongs to it and is in the same order."
+            )
+    return series, table
+
+
+def _slice_axis(series: Volume, files: SeriesFiles) -> int:
+    """The third, as converters write it, unless that is the phase-encoding axis."""
+    if files.slice_axis is not None:
+        return files.slice_axis
+    if files.encoding.axis is None or files.encoding.voxel_axis(series.grid) != 2:
+        return 2
+    return replace(files.encoding, axis="z").voxel_axis(series.grid) % 2
+
+
+def _checked(
+    job: Job, files: SeriesFiles, series: Volume, table: Gradients, brain: np.ndarray, action: str
+) -> Gradients:
+    check = check_axes(series, table, brain)
+    verdict = "as given" if check.passed else check.advice
+    row = {"Best axes": verdict, "Coherence over the best other": round(check.coherence_ratio, 2)}
+    job.table(f"Gradient check of {files.bvec.name}", [row])
+    if check.passed:
+        return table
+    problem = (
+        f"{files.bvec.name} seems to have a flipped or swapped axis: fibres are "
+        f"{1 / check.coherence_ratio - 1:.0%} more coherent with its rows (x, y, z) read as "
+        f"{check.advice}."
+    )
+    cure = 'Correct the file, or set diffusion.preparation.gradient_check to "fix".'
+    if action == "stop":
+        raise InputError(f"{problem} {cure}")
+    if action == "fix":
+        job.warn(f"{problem} They were read that way.")
+        return table.turned(check.repair)
+    job.warn(f"{problem} If so, V1, colour FA, ODFs and tracts are wrong. {cure}")
+    return table
