@@ -12,35 +12,13 @@ from gyral.dataset.records import FORMAT_VERSION, read_stamped
 from gyral.errors import OutputError
 
 # Outputs that BIDS has no rule for yet.
-_NOT_IN_BIDS = [
-    "*.html",
-    "logs/",
-    "log/",
-    "figures/",
-    "group/",
-    "reviews/",
-    "*_xfm.*",
-    "*.surf.gii",
-    "*.shape.gii",
-    "*.label.gii",
-]
-_LIBRARIES = [
-    "dipy",
-    "formulaic",
-    "nibabel",
-    "niimath",
-    "nilearn",
-    "nipype",
-    "numba",
-    "numpy",
-    "pandas",
-    "picsl-greedy",
-    "pybids",
-    "scikit-image",
-    "scipy",
-    "statsmodels",
-    "tfce",
-]
+_NOT_IN_BIDS = (
+    "*.html logs/ log/ figures/ group/ reviews/ *_xfm.* *.surf.gii *.shape.gii *.label.gii"
+).split()
+_LIBRARIES = (
+    "dipy formulaic nibabel niimath nilearn nipype numba numpy pandas pybids scikit-image "
+    "scikit-learn scipy statsmodels tfce"
+).split()
 
 
 @cache

@@ -1,6 +1,8 @@
 """Reading and writing NIfTI images. Header checks and repairs live here and nowhere else."""
 
 import logging
+import math
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -88,8 +90,26 @@ def world_affine(image: Any, path: Path) -> np.ndarray:
     return affine
 
 
+def _check_length(image: Any, path: Path) -> None:
+    """Find a truncated file without reading it: gzip ends with the length of its content."""
+    proxy = image.dataobj
+    expected = proxy.offset + math.prod(proxy.shape) * proxy.dtype.itemsize
+    with _reading(path), path.open("rb") as file:
+        if path.suffix == ".gz":
+            file.seek(-4, os.SEEK_END)
+            if int.from_bytes(file.read(), "little") == expected % 2**32:
+                return
+        # Padded or in several parts, if not cut off: only unpacking it tells.
+        with nb.openers.ImageOpener(path) as content:
+            content.seek(expected - 1)
+            if not content.read(1):
+                raise EOFError("it ends early")
+
+
 def load_grid(path: Path) -> Grid:
+    """The grid of a whole, readable image, from its header."""
     image = open_image(path)
+    _check_length(image, Path(path))
     return Grid(tuple(image.shape[:3]), world_affine(image, Path(path)))
 
 

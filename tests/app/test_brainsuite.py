@@ -148,9 +148,7 @@ def test_contradictory_flags(words, code):
 def test_the_execution_specification(folder, capsys):
     import boutiques
 
-    classic = parse_arguments(
-        ["in", "out", "participant", "--participant_label", "01", "--nprocs", "2"]
-    )
+    classic = parse_arguments("in out participant --participant_label 01 --nprocs 2".split())
     named = "--input-dataset in --output-location out --analysis-level subject --subject-label 01"
     assert parse_arguments([*named.split(), "--n_cpus", "2"]) == classic
     call = {
@@ -163,7 +161,9 @@ def test_the_execution_specification(folder, capsys):
     assert parse_arguments(["--invocation", str(saved(folder, call))]) == classic
     with pytest.raises(SystemExit):
         parse_arguments(["--bids-exec-spec"])
-    assert boutiques.validate(capsys.readouterr().out) == "OK"
+    descriptor = capsys.readouterr().out
+    boutiques.validate(descriptor)  # raises if it is not valid
+    assert "--participant-label" in descriptor
 
 
 def test_a_converted_model_is_valid_and_smooths_by_sigma(folder, capsys):

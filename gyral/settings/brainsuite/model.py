@@ -30,7 +30,9 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "colvar_atlas": "", "out_dir": "",
     },
 }
-_DIFFUSION = {"fa": "fa", "md": "md", "axial": "ad", "radial": "rd", "madc": "adc", "frt_gfa": "gfa"}
+_DIFFUSION = {
+    "fa": "fa", "md": "md", "axial": "ad", "radial": "rd", "madc": "adc", "frt_gfa": "gfa",
+}
 # fmt: on
 
 UNUSED = {
