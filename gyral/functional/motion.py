@@ -30,7 +30,7 @@ class _Level:
     to_voxel: np.ndarray
     points: np.ndarray
     values: np.ndarray
-    slopes: np.ndarray  # for three shifts, three rotations and a change of overall brightness
+    slopes: np.ndarray  # for three shifts, three rotations, and brightness with its three tilts
     weights: np.ndarray
 
 
@@ -74,7 +74,9 @@ class MotionEstimator:
             gradients[kept],
         )
         turning = np.cross(points - self.centre, gradients) / HEAD_RADIUS_MM
-        slopes = np.vstack([gradients.T, turning.T, values])
+        # Coil shading stays put as the head moves, and BOLD signal differs between its ends.
+        tilts = values * (points - self.centre).T / HEAD_RADIUS_MM
+        slopes = np.vstack([gradients.T, turning.T, values, tilts])
         return _Level(factors, to_voxel, points, values, slopes, self._inside(np.eye(4), points))
 
     def _inside(self, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -99,7 +101,7 @@ class MotionEstimator:
             weighted = level.slopes * (weights * limit / np.maximum(np.abs(residual), limit))
             curvature = weighted @ level.slopes.T
             curvature[range(6), range(6)] += 1e-5 * np.trace(curvature[:6, :6]) + 1e-12
-            step = np.linalg.solve(curvature, weighted @ residual)[:6]
+            step = np.linalg.lstsq(curvature, weighted @ residual)[0][:6]
             change = parameter_matrix(np.r_[step[:3], step[3:] / HEAD_RADIUS_MM], self.centre)
             matrix = matrix @ np.linalg.inv(change)
             if np.abs(step).max() < tolerance_mm:
