@@ -57,9 +57,9 @@ def observations(participant_id: str, state: Record) -> list[Observation]:
 def robust_z(values: np.ndarray) -> np.ndarray:
     """Distance from the median in units of the median absolute deviation, scaled as an SD."""
     deviation = values - np.median(values)
-    # Counts that are mostly 0 have no MAD; and a difference of under 1 % interests nobody.
+    # Counts that are mostly 0 have no MAD; and a difference of a few percent interests nobody.
     spread = 1.4826 * np.median(np.abs(deviation)) or 1.2533 * np.abs(deviation).mean()
-    return deviation / (max(spread, 0.003 * abs(np.median(values))) or 1)
+    return deviation / (max(spread, 0.01 * abs(np.median(values))) or 1)
 
 
 def _outliers(measured: Iterable[Observation]) -> Iterable[tuple[str, float, str]]:
