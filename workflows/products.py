@@ -31,3 +31,7 @@ class Anatomy:
     from_template: Path
     surfaces: dict[str, Hemisphere] = field(default_factory=dict)
     """By "L" and "R"; empty when the surface stream is off."""
+    volumes: Path | None = None
+    """The table of `labels`' volumes."""
+    morph: Path | None = None
+    """The table of Desikan-Killiany thickness and area; None when the surface stream is off."""

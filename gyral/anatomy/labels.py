@@ -8,26 +8,16 @@ import numpy as np
 from gyral.anatomy import regions
 from gyral.anatomy.regions import among
 from gyral.anatomy.tissue import Fractions
-from gyral.reference import template
 from gyral.volume.filters import gaussian
-from gyral.volume.image import Grid, Volume, bounding_box
-from gyral.volume.morphology import dilate, grow_labels
-from gyral.volume.resample import resample
-from gyral.volume.transforms import Transform
+from gyral.volume.image import Volume, bounding_box
+from gyral.volume.morphology import connected_to, dilate, grow_labels
 
 _DEEP = (*regions.VENTRICLES, *regions.DEEP_GREY)
 _UNSEGMENTED_WHITE = (5001, 5002)
 _ATLAS_DOUBT_MM = 1.2
+_WHITE_SHARE = 0.4  # FreeSurfer draws the white border on the grey side of the halfway intensity
 _LAMINA_LEVEL = 2.7  # the white sheets between nuclei are too thin to reach 3
 _LEVELS_IN_SIGMAS = ([1, 2, 3], [-3, 0, 2])
-
-
-def warped_atlas(grid: Grid, scan_to_template: list[Transform]) -> np.ndarray:
-    """The default atlas on a scan's grid. White matter under region 1xxx is 3xxx, under 2xxx 4xxx."""
-    atlas, to_atlas = template.default_labels()
-    merged = np.arange(_UNSEGMENTED_WHITE[1] + 1, dtype=np.int16)
-    merged[[30, 62, 72, 1000, 2000]] = 12, 51, 0, 0, 0  # vessels, septal cavity, unknown cortex
-    return resample(atlas.like(merged[atlas.data]), grid, [*scan_to_template, to_atlas], 0).data
 
 
 def refine_deep(atlas: np.ndarray, normalised: Volume) -> np.ndarray:
@@ -54,7 +44,8 @@ def refine_deep(atlas: np.ndarray, normalised: Volume) -> np.ndarray:
     for group in np.unique(groups):
         near = bounding_box(groups == group, int(4 * _ATLAS_DOUBT_MM / voxel_mm.min()))
         prior = gaussian(groups[near] == group, _ATLAS_DOUBT_MM / voxel_mm)
-        level = known.get(group) or np.median(data[near][prior >= 0.6 * prior.max()])
+        core = data[near][(prior >= 0.6 * prior.max()) & (data[near] > 1.5)]
+        level = known.get(group) or (np.median(core) if len(core) else 2.0)
         # Fluid differs from tissue beyond doubt; nuclei differ from white matter only by degree.
         gap = np.interp(data[near], *_LEVELS_IN_SIGMAS) - np.interp(level, *_LEVELS_IN_SIGMAS)
         score = gaussian(prior * np.exp(-0.5 * gap**2), 0.5 / voxel_mm)
@@ -79,7 +70,7 @@ def label_brain(atlas: np.ndarray, fractions: Fractions, voxel_mm: np.ndarray) -
     """Cortex, white matter and cerebellum from the tissue classes, named after the atlas."""
     classes = fractions.classes()
     solid = (classes > 0) & (fractions.csf < 0.5)
-    grey = solid & (fractions.gm >= fractions.wm)
+    grey = solid & (fractions.wm < _WHITE_SHARE * (fractions.gm + fractions.wm))
     deep = among(atlas, (*_DEEP, *regions.CHOROID_PLEXUS)) & (classes > 0)
     cerebral = np.where(deep | (atlas == regions.CSF), 0, atlas)
     nearest = grow_labels(grow_labels(cerebral * solid, solid & ~deep), classes > 0)
@@ -92,6 +83,7 @@ def label_brain(atlas: np.ndarray, fractions: Fractions, voxel_mm: np.ndarray) -
         among(atlas, (*regions.BASAL_NUCLEI, *regions.LATERAL_VENTRICLES)), voxel_mm, 3.0
     )
     cortex = grey & (nearest >= 1000) & (nearest < 5000) & ~(inner & (nearest >= 3000))
+    cortex = connected_to(cortex, (atlas >= 1000) & (atlas < 3000))  # islands are lesions
     labels[cortex] = np.where(nearest >= 3000, nearest - 2000, nearest)[cortex]
     for white_id, cortex_id in ((7, 8), (46, 47)):
         side = (nearest == white_id) | (nearest == cortex_id)

@@ -7,19 +7,21 @@ import numpy as np
 from gyral.anatomy import regions
 from gyral.anatomy.extract import brain_tissue, intracranial_mask
 from gyral.anatomy.intensity import Levels, estimate_bias, normalise
-from gyral.anatomy.labels import label_brain, refine_deep, warped_atlas
+from gyral.anatomy.labels import label_brain, refine_deep
 from gyral.anatomy.locate import Pose
 from gyral.anatomy.regions import among
 from gyral.anatomy.spatial import Priors, Registration, priors_on, register_brain, register_head
 from gyral.anatomy.tissue import Fractions, partial_volumes
+from gyral.anatomy.ventricles import LATERAL, trace_ventricles
 from gyral.volume.bias import on_grid
 from gyral.volume.denoise import denoise
 from gyral.volume.filters import gaussian
 from gyral.volume.image import Volume
 from gyral.volume.morphology import dilate
 from gyral.volume.resample import FWHM_PER_SIGMA, resample
+from gyral.volume.transforms import map_points
 
-_MARGIN_MM = 10.0
+_MARGIN_MM = 11.0
 _LOCAL_MEAN_SIGMA_MM = 10.0
 
 
@@ -56,9 +58,13 @@ def correct(
     coarse = register_head(image, pose)
     rough_grid = image.grid.with_voxel_size(np.maximum(image.voxel_mm, 3.0))
     rough = Volume(priors_on(rough_grid, coarse).intracranial, rough_grid.affine)
-    extent = resample(rough, image.grid, order=0).data
+    points = map_points(rough.affine, np.argwhere(rough.data).astype(np.float32))
     if own_mask is not None:
-        extent |= resample(own_mask, image.grid).data > 0.5
+        own = np.argwhere(own_mask.data).astype(np.float32)
+        points = np.concatenate([points, map_points(own_mask.affine, own)])
+    voxels = np.rint(map_points(np.linalg.inv(image.affine), points)).astype(int)
+    extent = np.zeros(image.shape, bool)
+    extent[tuple(np.clip(voxels, 0, np.array(image.shape) - 1).T)] = True
     cropped = image.cropped(extent, int(_MARGIN_MM / np.median(image.voxel_mm)))
     denoised = cropped.like(denoise(cropped.data, denoise_strength))
     priors = priors_on(cropped.grid, coarse)
@@ -79,7 +85,10 @@ def register(
     """Strip the corrected image, and warp it to the template."""
     normalised = image.like(normalise(image, priors, levels, _LOCAL_MEAN_SIGMA_MM))
     cleaned, mask = _cleaned(normalised, priors, own_mask)
-    return register_brain(image.like(np.clip(cleaned, 1, 3.3) * mask), matrix, smoothness)
+    atlas = trace_ventricles(priors.atlas, normalised, mask)
+    ventricles = image.like(among(atlas, LATERAL) & (cleaned < 1.5))
+    brain = image.like(np.clip(cleaned, 1, 3.3) * mask)
+    return register_brain(brain, ventricles, matrix, smoothness)
 
 
 def segment(
@@ -97,11 +106,11 @@ def segment(
     sigma_mm = _LOCAL_MEAN_SIGMA_MM if local_means else None
     normalised = image.like(normalise(image, priors, levels, sigma_mm))
     cleaned, mask = _cleaned(normalised, priors, own_mask)
-    atlas = refine_deep(warped_atlas(image.grid, registration.scan_to_template), normalised)
+    atlas = refine_deep(trace_ventricles(priors.atlas, normalised, mask), normalised)
     if local_means:
         cleaned = _with_grey_nuclei(image.like(cleaned), atlas)
     fractions = partial_volumes(image.like(cleaned), mask, spatial_prior)
-    fractions = _without_ventricle_rim(fractions, image, levels, atlas, priors)
+    fractions = _without_false_grey(fractions, image, levels, atlas, priors)
     return Segmented(normalised, mask, fractions, label_brain(atlas, fractions, image.voxel_mm))
 
 
@@ -129,14 +138,15 @@ def _with_grey_nuclei(normalised: Volume, atlas: np.ndarray) -> np.ndarray:
     return np.where(data < level, 1 + (data - 1) / (level - 1), 2 + (data - level) / (3 - level))
 
 
-def _without_ventricle_rim(
+def _without_false_grey(
     fractions: Fractions, image: Volume, levels: Levels, atlas: np.ndarray, priors: Priors
 ) -> Fractions:
-    """A voxel that mixes white matter and CSF looks grey. On ventricle walls it is not."""
-    lateral = among(atlas, regions.LATERAL_VENTRICLES)
-    rim = dilate(lateral & (fractions.csf > 0.5), 1.0, 1.8) & dilate(fractions.wm > 0.7, 1.0, 2.3)
-    grey = among(atlas, (*regions.DEEP_GREY, *regions.CHOROID_PLEXUS))
-    rim &= ~dilate(grey, 1.0, 1.0) & (priors.gm < 0.5) & (fractions.gm > 0)
+    """A voxel that mixes white matter and CSF looks grey. Where the two touch, on ventricle walls,
+    callosum and brainstem, it is not."""
+    bare = among(atlas, (*regions.VENTRICLES, *regions.CALLOSUM, *regions.BRAINSTEM, 28, 60, 85))
+    rim = dilate(bare, 1.0, 1.8) & dilate(fractions.csf > 0.5, 1.0, 1.8)
+    rim &= dilate(fractions.wm > 0.7, 1.0, 2.3) & (priors.gm < 0.4) & (fractions.gm > 0)
+    rim &= ~among(atlas, (*regions.BASAL_NUCLEI, *regions.MEDIAL_TEMPORAL, *regions.CHOROID_PLEXUS))
     wm = np.clip((image.data - levels.csf) / (levels.wm - levels.csf), 0, 1)
     return Fractions(
         np.where(rim, 0, fractions.gm),

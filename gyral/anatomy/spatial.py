@@ -1,11 +1,12 @@
 """Registration of a T1w scan to the template, and what the template then says about the scan."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gyral.anatomy.locate import Pose, shrink, tissue_level
+from gyral.anatomy.regions import CHOROID_PLEXUS, among
+from gyral.anatomy.ventricles import LATERAL
 from gyral.reference import template
 from gyral.volume.filters import gaussian
 from gyral.volume.image import Grid, Volume
@@ -16,6 +17,7 @@ from gyral.volume.transforms import Transform, Warp, invert, map_points
 
 _HEAD_LEVELS = (Level(6.0, 30, 2.0, 0.7), Level(3.0, 25, 2.0, 0.7))
 _BRAIN_LEVELS = (Level(6.0, 30, 2.0, 0.7), Level(3.0, 40, 2.0, 0.7), Level(1.5, 24, 2.5, 0.8))
+_VENTRICLE_WEIGHT = 6.0
 _MARGIN_VOXELS = 4
 _COARSE_SCAN_MM = 1.75
 
@@ -27,11 +29,6 @@ class Registration:
     template_to_scan: list[Transform]
     scan_to_template: list[Transform]
 
-    @property
-    def matrix(self) -> np.ndarray:
-        """The affine part, from template points to scan points."""
-        return next(step for step in self.template_to_scan if isinstance(step, np.ndarray))
-
 
 @dataclass(frozen=True)
 class Priors:
@@ -40,6 +37,8 @@ class Priors:
     gm: np.ndarray
     wm: np.ndarray
     intracranial: np.ndarray
+    atlas: np.ndarray
+    """The ids of `template.default_labels`."""
 
 
 def warp_grid() -> Grid:
@@ -60,13 +59,12 @@ def register_head(image: Volume, pose: Pose) -> Registration:
 
 
 def register_brain(
-    brain: Volume,
-    matrix: np.ndarray,
-    smoothness: float = 1.0,
-    start: Warp | None = None,
-    pairs: Sequence[Pair] = (),
+    brain: Volume, ventricles: Volume, matrix: np.ndarray, smoothness: float = 1.0
 ) -> Registration:
-    """The detailed warp, from a masked image in which CSF, GM and WM are 1, 2 and 3."""
+    """The detailed warp, from a masked image in which CSF, GM and WM are 1, 2 and 3.
+
+    Local correlation is blind inside wide ventricles, so their masks are matched as well.
+    """
     levels = [
         replace(lv, step_sigma=lv.step_sigma * smoothness, warp_sigma=lv.warp_sigma * smoothness)
         for lv in _BRAIN_LEVELS
@@ -75,14 +73,30 @@ def register_brain(
         levels[-1] = replace(levels[-1], voxel_mm=2.25)
     fixed = _on_warp_grid(template.brain())
     moving = brain.like(np.interp(brain.data, range(4), template.LEVELS).astype(np.float32))
-    return _both_ways(register(fixed, moving, matrix, levels, start=start, pairs=pairs), matrix)
+    labels, to_labels = template.default_labels()
+    lateral = labels.like(among(labels.data, (*LATERAL, *CHOROID_PLEXUS)))
+    expected = dilate(resample(lateral, fixed.grid, to_labels, 0).data, 1.5, 1.5) & (
+        fixed.data < 0.55
+    )
+    pair = Pair(fixed.like(expected), ventricles, _VENTRICLE_WEIGHT)
+    return _both_ways(register(fixed, moving, matrix, levels, pairs=[pair]), matrix)
 
 
 def priors_on(grid: Grid, registration: Registration) -> Priors:
+    labels, to_labels = template.default_labels()
     points = map_points(registration.scan_to_template, grid.points())
-    tissue = sample(template.tissue_priors(), points)
+    near = sample(template.neighbourhood(), points, order=0)
+    points = points[near]
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        whole = np.zeros(grid.shape, values.dtype)
+        whole[near] = values
+        return whole
+
+    gm, wm = sample(template.tissue_priors(), points).T
     inside = sample(template.intracranial_mask(), points) > 0.5
-    return Priors(tissue[..., 0], tissue[..., 1], inside)
+    atlas = sample(labels, map_points(to_labels, points), order=0)
+    return Priors(spread(gm), spread(wm), spread(inside), spread(atlas))
 
 
 def _both_ways(warp: Warp, matrix: np.ndarray) -> Registration:

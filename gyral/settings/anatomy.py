@@ -56,8 +56,8 @@ class AnatomyOptions(Options):
     """Whether the T1w holds only the brain. "auto" decides from the image."""
     mask: InputPath | None = None
     """Your own brain mask, in the T1w's world space on any grid; it replaces the computed one.
-    `{subject}` and `{session}` in the path stand for the labels. Without it, a
-    `*_desc-brain_mask.nii[.gz]` beside the T1w is used if there is one."""
+    In the path, `{subject}` and `{session}` stand for the labels, and `{t1w}` for the first T1w's
+    name before `_T1w`. Without it, a `*_desc-brain_mask.nii[.gz]` beside the T1w is used."""
     denoise_strength: float = Field(1.0, ge=0, le=3)
     """Scales the noise level that non-local means assumes. 0 turns denoising off."""
     bias_fwhm_mm: float = Field(30.0, ge=15, le=200)

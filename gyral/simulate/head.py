@@ -118,7 +118,8 @@ def _anatomy(loss: GreyMatterLoss | None) -> Volume:
         kept = 10 * (depth - np.quantile(depth[grey], loss.share))
         solid = np.where((away_mm < loss.radius_mm) & (white <= 0), np.minimum(solid, kept), solid)
     # An average head has a blurred skull and a glow around it; a single one has neither.
-    outer = np.interp(head.data, [0.2, 0.45, 1.0], [0, 0.3, 1.1]) * (1 - gaussian(inside, 2.0))
+    bone = np.clip(1 - 4 * gaussian(inside, 2.0), 0.2, 1)
+    outer = np.interp(head.data, [0.2, 0.45, 1.0], [0, 0.3, 1.1]) * bone
     return head.like(np.stack([gaussian(inside, 0.7), solid, white, outer], -1).astype(np.float32))
 
 

@@ -20,7 +20,7 @@ def denoise(data: np.ndarray, strength: float = 1.0) -> np.ndarray:
         return data.copy()
     scale = np.float32(np.abs(data).max())
     rim = _SEARCH_RADIUS + 2
-    variance = (strength * local_noise(data / scale)) ** 2
+    variance = (strength * _calibrated_noise(data / scale)) ** 2
     precision = np.pad(1 / np.maximum(variance, 1e-10), rim, mode="edge").astype(np.float32)
     padded = np.ascontiguousarray(np.pad(data / scale, rim, mode="reflect"))
     result = _non_local_means(padded, np.ascontiguousarray(precision), rim)
@@ -37,6 +37,24 @@ def local_noise(data: np.ndarray, sigma_voxels: float = 3.0) -> np.ndarray:
     measured = box(data != 0, 1) > 0.99  # masked or defaced voxels carry no noise
     coverage = np.maximum(gaussian(measured, sigma_voxels), 1e-3)
     return gaussian(detail * measured, sigma_voxels) / coverage * np.float32(np.sqrt(np.pi / 2))
+
+
+def _calibrated_noise(data: np.ndarray) -> np.ndarray:
+    """The noise map, checked against the flattest tissue, where there is nothing but noise.
+
+    Interpolation and k-space filters hide noise from the finest detail, which voxels two apart
+    reveal. Edges add to it, more than parallel imaging ever does.
+    """
+    noise, thinned = local_noise(data), data[::2, ::2, ::2]
+    fine = noise[::2, ::2, ::2]
+    tissue = (thinned > thinned.mean()) & (fine > 0)
+    if min(thinned.shape) < 4 or not tissue.any():
+        return noise
+    coarse = local_noise(thinned, 1.5)[tissue]
+    flattest = coarse <= np.percentile(coarse, 10)
+    level = np.median(fine[tissue][flattest])
+    hidden = np.clip(np.median(coarse[flattest]) / level, 1.0, 1.5)
+    return np.minimum(noise, 2 * level) * np.float32(hidden)
 
 
 @numba.njit(cache=True, parallel=True)

@@ -35,7 +35,7 @@ def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy
     tissues = segmented.cropped
     graph.add(grade_scan, corrected, tissues, transforms)
 
-    ribbon, hemispheres = None, {}
+    ribbon, morph, hemispheres = None, None, {}
     if settings.surface.enabled:
         from workflows.surface.graph import SurfaceInputs, build_surfaces
 
@@ -52,7 +52,7 @@ def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy
             points_to_t1w=transforms.points_to_t1w,
         )
         surfaces = build_surfaces(graph.branch(pipeline="surface"), inputs, settings.surface)
-        ribbon, hemispheres = surfaces.ribbon, surfaces.hemispheres
+        ribbon, morph, hemispheres = surfaces.ribbon, surfaces.morph, surfaces.hemispheres
         transforms = Transforms(surfaces.points_to_mni, surfaces.points_to_t1w)
     else:
         graph.branch(pipeline="surface").skip("Surfaces", "not requested.")
@@ -75,6 +75,8 @@ def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy
         to_template=final.points_to_t1w,
         from_template=final.points_to_mni,
         surfaces=hemispheres,
+        volumes=labelled.volumes,
+        morph=morph,
     )
 
 
@@ -95,6 +97,7 @@ def _t1w_images(graph: Graph, session: Session, options: AnatomyOptions) -> list
 def _own_mask(graph: Graph, session: Session, options: AnatomyOptions) -> Path | None:
     if options.mask is not None:
         name = str(options.mask).replace("{subject}", session.subject)
+        name = name.replace("{t1w}", session.t1w[0].prefix())
         path = Path(name.replace("{session}", session.session or ""))
         if not path.is_file():
             raise InputError(f"The brain mask {path} does not exist; correct anatomy.mask.")

@@ -38,6 +38,7 @@ _VOLUME_COLUMNS = {
 @dataclass(frozen=True)
 class Labelled:
     labels: Path
+    volumes: Path | None = None
 
 
 @stage("Normalised maps", threads=2, mem_gb=1)
@@ -116,7 +117,8 @@ def measure_volumes(
     six = final.like(regions.six_tissues(final.data))
     _save_labels(job, "desc-tissues", uncropped(six, grid), regions.SIX_TISSUES, "Six tissues.")
     rows = region_volumes(final.data, names, fractions, grid.voxel_ml)
-    write_table(job.output("atlas-aparcaseg_volumes.tsv", **_VOLUME_COLUMNS), rows)
+    table = job.output("atlas-aparcaseg_volumes.tsv", **_VOLUME_COLUMNS)
+    write_table(table, rows)
     totals = global_volumes(final.data, fractions, grid.voxel_ml)
     write_table(
         job.output("desc-global_volumes.tsv", volume_ml={"Units": "ml"}),
@@ -154,7 +156,7 @@ def measure_volumes(
         "Regions came from the HCP's average FreeSurfer segmentation (Fischl et al. 2002; Desikan "
         "et al. 2006; Glasser et al. 2013), warped to the scan and refined by its intensities."
     )
-    return Labelled(path)
+    return Labelled(path, table)
 
 
 @stage("Atlas volumes", mem_gb=1)
@@ -175,7 +177,8 @@ def measure_atlas(
     description = f"The atlas {name}, warped to the T1w."
     path = _save_labels(job, f"atlas-{name}", uncropped(labels, whole), atlas.names, description)
     rows = region_volumes(labels.data, atlas.names, tissues.fractions(), whole.voxel_ml)
-    write_table(job.output(f"atlas-{name}_volumes.tsv", **_VOLUME_COLUMNS), rows)
+    table = job.output(f"atlas-{name}_volumes.tsv", **_VOLUME_COLUMNS)
+    write_table(table, rows)
     if empty := [str(row["region"]) for row in rows if not row["volume_ml"]]:
         job.warn(f"{len(empty)} regions of {name} hold no voxel of this brain, such as {empty[0]}.")
     if atlas.terms:
@@ -185,7 +188,7 @@ def measure_atlas(
             job.warn(f"The atlas {name} has non-commercial or unclear terms: read {terms.name}.")
     figure = job.figure("atlas", f"Atlas {name}", "The regions should lie on the right anatomy.")
     save_mosaic(figure, load_volume(corrected.image), Overlay(labels=labels), mask)
-    return Labelled(path)
+    return Labelled(path, table)
 
 
 def _save_labels(

@@ -139,7 +139,9 @@ def correct_intensity(
         save_volume(t1w, published, np.int16),
         save_volume(result.image, job.scratch("corrected.nii")),
         save_volume(result.bias, job.scratch("bias.nii")),
-        save_volume(like(np.stack([priors.gm, priors.wm], -1)), job.scratch("priors.nii")),
+        save_volume(
+            like(np.stack([priors.gm, priors.wm, priors.atlas], -1)), job.scratch("priors.nii")
+        ),
         save_volume(like(priors.intracranial), job.scratch("intracranial.nii")),
         [result.levels.csf, result.levels.gm, result.levels.wm],
     )
@@ -149,11 +151,13 @@ def correct_intensity(
 def register_to_template(
     job: Job, located: Located, corrected: CorrectedFiles, smoothness: float
 ) -> Transforms:
-    gm, wm = np.moveaxis(load_series(corrected.priors).data, -1, 0)
+    gm, wm, atlas = np.moveaxis(load_series(corrected.priors).data, -1, 0)
     registration = stream.register(
         load_volume(corrected.image),
         corrected.levels(),
-        Priors(gm.copy(), wm.copy(), load_mask(corrected.intracranial).data),
+        Priors(
+            gm.copy(), wm.copy(), load_mask(corrected.intracranial).data, atlas.astype(np.int16)
+        ),
         np.asarray(read_transform(located.matrix)[0]),
         smoothness,
         _own_mask(located),
