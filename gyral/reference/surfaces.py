@@ -75,3 +75,16 @@ def subcortical_grayordinates() -> tuple[np.ndarray, np.ndarray]:
     """FreeSurfer ids of the 31,870 subcortical voxels, and their affine to MNI152NLin6Asym."""
     image = nb.Nifti1Image.from_filename(reference_path(f"{_STANDARD}/Atlas_ROIs.2.nii.gz"))
     return np.asarray(image.dataobj).astype(np.int16), image.affine
+
+
+@cache
+def fslr_curvature(hemi: str) -> np.ndarray:
+    """fsaverage's mean curvature, positive in sulci, scaled to unit variance."""
+    values = load_maps(reference_path(f"{_FSAVERAGE}/{SHORT_NAMES[hemi]}.mc.freesurfer.gii"))
+    return -values / values.std()
+
+
+def fsaverage_sphere(hemi: str) -> Mesh:
+    """FreeSurfer's own mesh of 163,842 vertices, for reading annotations made on it."""
+    name = f"{_STANDARD}/fs_{hemi}/fsaverage.{hemi}.sphere.164k_fs_{hemi}.surf.gii"
+    return load_mesh(reference_path(name))

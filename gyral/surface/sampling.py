@@ -43,6 +43,7 @@ def volume_to_surface(
     statistic: Statistic = "mean",
     layers: int = 7,
     order: int = 1,
+    chain: Chain = (),
 ) -> np.ndarray:
     """Sample a volume in `layers` equi-volume layers and reduce them to a value per vertex.
 
@@ -50,11 +51,16 @@ def volume_to_surface(
     the sign; `layers` keeps each layer, white first, on a new first axis. Vertices are the last
     axis, after the time points of a series. `order` is 0 (nearest), 1 (linear) or 3 (cubic).
     Samples that are NaN or outside the volume are left out; a vertex with no other is NaN.
+    `chain` maps the surfaces' points into the volume's world space.
     """
     depths = layer_depths(layers)
-    points = equivolume_points(white, pial, depths)
+    points = map_points(chain, equivolume_points(white, pial, depths))
     data = volume.like(volume.data.astype(np.float32, copy=False))
-    values = np.moveaxis(sample(data, points, order, np.nan), 1, -1)
+    missing = np.isnan(data.data)
+    values = sample(data.like(np.where(missing, 0, data.data)), points, order, np.nan)
+    if missing.any():  # interpolating NaNs would spread them, with splines over the whole image
+        values[sample(data.like(missing), points, min(order, 1)) > 1e-3] = np.nan
+    values = np.moveaxis(values, 1, -1)
     if statistic == "layers":
         return values
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all-NaN vertices

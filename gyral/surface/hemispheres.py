@@ -1,0 +1,163 @@
+"""Cutting one cerebral hemisphere out of the head, with its ventricles and deep nuclei filled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gyral.errors import ProcessingError
+from gyral.surface.placement import CSF, GREY, WHITE
+from gyral.volume.filters import gaussian
+from gyral.volume.image import Volume
+from gyral.volume.morphology import closing, dilate, erode, fill_holes, grow_labels
+from gyral.volume.resample import resample, sample
+from gyral.volume.transforms import Chain, map_points
+
+# FreeSurfer ids.
+CEREBRAL_WHITE = {"L": 2, "R": 41}
+CORTEX_BASE = {"L": 1000, "R": 2000}
+MIDLINE_WHITE = (77, 251, 252, 253, 254, 255)
+_FILLED = {
+    "L": (4, 5, 10, 11, 12, 13, 26, 28, 30, 31),
+    "R": (43, 44, 49, 50, 51, 52, 58, 60, 62, 63),
+}
+_ALLOCORTEX = {"L": (17, 18), "R": (53, 54)}
+_NOT_CEREBRUM = (7, 8, 15, 16, 46, 47, 85)
+
+_OWN, _FOREIGN = 1, 2
+_WHITE_THRESHOLD = 2.5
+_VESSEL = 3.5
+
+
+@dataclass(frozen=True, eq=False)
+class HemisphereImages:
+    """All but `evidence` are on the tissue scale: 1 CSF, 2 grey, 3 white."""
+
+    evidence: Volume
+    """Positive inside the white surface, on voxels of about 1 mm."""
+    inner: Volume
+    """For placing the white surface: whatever it encloses looks like white matter."""
+    outer: Volume
+    """For placing the pial surface: whatever is not this cerebrum looks like CSF."""
+
+
+def isolate_hemisphere(
+    image: Volume,
+    labels: Volume,
+    mask: Volume,
+    lesions: Volume | None,
+    points_to_mni: Chain,
+    hemi: str,
+    white_fraction: float = 0.5,
+) -> HemisphereImages:
+    """Prepare an image on the tissue scale, given whole-brain FreeSurfer ids on its grid."""
+    extent = _of_side(labels.data, hemi)
+    if not (labels.data == CEREBRAL_WHITE[hemi]).any():
+        raise ProcessingError(f"Hemisphere {hemi} has no white matter to build a surface on.")
+    image = image.cropped(extent, int(np.ceil(7 / image.voxel_mm.min())))
+    if image.voxel_mm.max() > 1.15:
+        image = resample(image, image.grid.with_voxel_size(np.minimum(image.voxel_mm, 1)), order=3)
+    points, voxel_mm, values = image.grid.points(), image.voxel_mm, image.data
+    ids, brain = sample(labels, points, order=0), sample(mask, points, order=0) > 0
+
+    own, foreign = _of_side(ids, hemi), _of_side(ids, "R" if hemi == "L" else "L")
+    midline = np.isin(ids, MIDLINE_WHITE)
+    own[midline] = (map_points(points_to_mni, points[midline])[:, 0] < 0) == (hemi == "L")
+    foreign |= midline & ~own | np.isin(ids, _NOT_CEREBRUM)
+    allocortex = np.isin(ids, _ALLOCORTEX[hemi])
+    filled = np.isin(ids, _FILLED[hemi]) | (ids == 77) & own
+    if lesions is not None:
+        filled |= (sample(lesions, points, order=0) > 0) & own
+    # The partial volume that lines ventricles and nuclei would otherwise be left as tunnels.
+    lining = dilate(filled, voxel_mm, 2) & own & (ids < 1000)
+    filled = (closing(filled, voxel_mm, 2.5) | lining) & ~allocortex & ~foreign
+
+    evidence = white_evidence(image, white_fraction)
+    _favour_parahippocampal_sheet(image.like(evidence), allocortex, points_to_mni, hemi)
+    deep_white = erode(own & (ids < 1000) & ~allocortex, voxel_mm, 2)
+    vessels = (values > _VESSEL) & ~deep_white
+    evidence[~brain | vessels] = -0.5
+    evidence[filled] = 1
+
+    # Atlas borders are a few millimetres off, so near them the white matter's own links decide.
+    seeds = np.zeros(image.shape, np.int8)
+    bright = evidence > 0
+    seeds[bright & foreign & (midline | ~dilate(own, voxel_mm, 2))] = _FOREIGN
+    seeds[bright & own & (midline | filled | deep_white & ~dilate(foreign, voxel_mm, 2))] = _OWN
+    seeds[np.isin(ids, (*_FILLED["R" if hemi == "L" else "L"], 14, 16))] = _FOREIGN
+    owner = grow_labels(seeds, bright)
+    evidence[owner == _FOREIGN] = -1
+    # Dark specks inside the white matter are perivascular spaces or lesions.
+    specks = fill_holes(owner == _OWN) & (owner != _OWN)
+    evidence[specks], filled[specks] = 1, True
+
+    inner = np.where(
+        filled,
+        WHITE,
+        np.where((owner == _FOREIGN) | ~brain | vessels, np.minimum(values, GREY), values),
+    )
+    beyond = erode(foreign, voxel_mm, 1.5) & ~dilate(owner == _OWN, voxel_mm, 3) | (
+        owner == _FOREIGN
+    )
+    beyond |= ~dilate(brain, voxel_mm, 1) | erode(allocortex, voxel_mm, 1)
+    outer = np.where(beyond & ~filled, np.minimum(values, CSF), np.where(filled, WHITE, values))
+    coarse = image.like(evidence)
+    if voxel_mm.min() < 0.85:
+        coarse = resample(coarse, image.grid.with_voxel_size(0.9), fill=-1)
+    return HemisphereImages(coarse, image.like(inner), image.like(outer))
+
+
+def white_evidence(image: Volume, white_fraction: float = 0.5) -> np.ndarray:
+    """How far each voxel is above the threshold of white matter.
+
+    Partial volume dims thin blades of white matter, so bright sheets are raised by their
+    curvature across the sheet (Sato et al. 2000). Tubes, which are vessels, are not.
+    """
+    share = np.clip(image.data, GREY - 0.1, WHITE + 0.1) - GREY
+    evidence = gaussian(share, P["s0"] / image.voxel_mm) - white_fraction + P["thr"]
+    unsure = np.nonzero(np.pad(np.abs(evidence[1:-1, 1:-1, 1:-1]) < 0.3, 1))
+    blurred, steps = gaussian(share, P["s1"] / image.voxel_mm), np.eye(3, dtype=int)
+    strides = np.array(blurred.strides) // blurred.itemsize
+    centres = np.ravel_multi_index(unsure, blurred.shape)
+
+    def pair(step: np.ndarray) -> np.ndarray:
+        return blurred.take(centres + step @ strides) + blurred.take(centres - step @ strides)
+
+    hessian = np.zeros((len(centres), 3, 3), np.float32)
+    for i, j in zip(*np.tril_indices(3), strict=True):
+        change = (
+            pair(steps[i] + steps[j]) / 4 - pair(steps[i] - steps[j]) / 4
+            if i != j
+            else pair(steps[i]) - pair(0 * steps[i])
+        )
+        hessian[:, i, j] = change / (image.voxel_mm[i] * image.voxel_mm[j])
+    across, along, valley = np.linalg.eigvalsh(hessian).T
+    evidence[unsure] += P["k"] * (np.minimum(along, 0) - across - np.maximum(valley, 0))
+    return evidence
+
+
+P = dict(s0=0.6, s1=0.9, k=2.2, thr=0.1, rim=0.2)
+
+
+def _favour_parahippocampal_sheet(
+    evidence: Volume, allocortex: np.ndarray, points_to_mni: Chain, hemi: str
+) -> None:
+    """Raise the evidence below and beside the hippocampus and amygdala, and lower it above.
+
+    The white matter that parts them from the cortex is thinner than a voxel and has to be kept;
+    the alveus and fimbria, which are as bright, would roof them over.
+    """
+    zone = dilate(allocortex, evidence.voxel_mm, 2)
+    if not zone.any():
+        return
+    points = map_points(points_to_mni, map_points(evidence.affine, np.argwhere(zone).astype(float)))
+    # The structures run from back to front, so each coronal slab has its own centre.
+    slab = (points[:, 1] - points[:, 1].min()).astype(int) // 2
+    counts = np.maximum(np.bincount(slab), 1)
+    centres = np.column_stack([np.bincount(slab, x) / counts for x in points.T])
+    beside_mm = (points - centres[slab]) @ (-0.5 if hemi == "L" else 0.5, 0, -0.85)
+    evidence.data[zone] += P["rim"] * np.clip(beside_mm / 2, -1, 1)
+
+
+def _of_side(ids: np.ndarray, hemi: str) -> np.ndarray:
+    members = np.isin(ids, (CEREBRAL_WHITE[hemi], *_FILLED[hemi], *_ALLOCORTEX[hemi]))
+    return members | (ids // 1000 == CORTEX_BASE[hemi] // 1000)

@@ -1,0 +1,129 @@
+"""Placing the white and the pial surface, from intensity profiles along the normals.
+
+The image is on the tissue scale: 1 is CSF, 2 grey and 3 white matter. Each boundary is judged
+against the intensities beside it, since myelin brightens some parts of the cortex.
+"""
+
+import numba
+import numpy as np
+
+from gyral.surface.deformation import Stiffness, deform
+from gyral.surface.mesh import Mesh, lengths
+from gyral.surface.proximity import vertex_normals
+from gyral.surface.smoothing import diffuse, diffuse_weighted
+from gyral.volume.image import Volume
+from gyral.volume.resample import sample
+
+CSF, GREY, WHITE = 1.0, 2.0, 3.0
+
+_SPACING_MM = 0.3
+_WHITE_PROFILE_MM = np.arange(-3, 4) * 0.4
+_PIAL_PROFILE_MM = np.arange(-7, 9) * _SPACING_MM
+_WHITE_STIFFNESS = Stiffness(spacing=0.5, bending=0.6, tension=0.02)
+_GROWING_STIFFNESS = Stiffness(spacing=0.5, bending=0.5, tension=0.1, creasing=0.6)
+_PIAL_STIFFNESS = Stiffness(spacing=0.3, bending=0.6, tension=0.02, creasing=0.1)
+_VALLEY_DEPTH = 0.06
+P = dict(white_rounds=4, slope=0.5, pull=0.5, steps=8, osm=3, reach=1.0, window=2.4, gdepth=0.5)
+
+
+def place_white(start: Mesh, image: Volume, white_fraction: float = 0.5) -> Mesh:
+    """Move a voxel-accurate mesh to where the intensity is halfway from white to grey."""
+    mesh = deform(start, *np.zeros((2, start.n_vertices)), Stiffness(0.5, 0.6, 0.15), steps=6)
+    for _ in range(P["white_rounds"]):
+        profiles = _profiles(mesh, image, _WHITE_PROFILE_MM, order=3)
+        inner, outer = profiles[:, :3].max(axis=1), profiles[:, -1]
+        middle = white_fraction * inner.clip(GREY, WHITE + 0.1) + (1 - white_fraction) * outer.clip(
+            GREY - 0.1, WHITE
+        )
+        level = diffuse_weighted(mesh, middle, np.clip(inner - outer, 0, 0.6), 6).clip(2.2, 2.8)
+        offsets, slopes = _nearest_descent(profiles - level[:, None], _WHITE_PROFILE_MM)
+        # A shallow slope, as along a tapering blade, locates the boundary poorly.
+        pull = np.clip((slopes / P["slope"]) ** 2, 0, 1)
+        offsets = diffuse_weighted(mesh, offsets, pull, 1)
+        mesh = deform(mesh, offsets, P["pull"] * pull + 0.02, _WHITE_STIFFNESS, steps=8)
+    return mesh
+
+
+def place_pial(white: Mesh, image: Volume, cortex: np.ndarray, max_thickness_mm: float) -> Mesh:
+    """Grow the white surface out to the CSF, or in a closed sulcus to its darkest sheet.
+
+    Outside the `cortex` mask the two surfaces coincide.
+    """
+    mobility = cortex * np.clip(2 * diffuse(white, cortex.astype(float), 4) - 0.9, 0.05, 1)
+    reach = max_thickness_mm * mobility
+    mesh = deform(
+        white, np.full(len(cortex), 0.8), mobility, _GROWING_STIFFNESS, 8, mobility, white
+    )
+    grey = np.full(white.n_vertices, GREY)
+    for round_ in range(9):
+        growing = round_ < 6
+        link = mesh.vertices - white.vertices
+        height = lengths(link)
+        if round_ in (3, 6):
+            middle = sample(image, white.vertices + P["gdepth"] * link)
+            grey = diffuse_weighted(white, middle.clip(1.6, 2.5), cortex * (height > 1), 20)
+        profiles = _profiles(mesh, image, _PIAL_PROFILE_MM, order=1 if growing else 3)
+        first = np.searchsorted(_PIAL_PROFILE_MM, np.minimum(0.5 - height, 0))
+        edges = np.empty(len(first))
+        _outer_edges(profiles, first, grey.astype(np.float64), P["window"], edges)
+        offsets = np.clip(_PIAL_PROFILE_MM[0] + edges, 0.6 - height, np.inf)
+        offsets = diffuse(
+            mesh, np.minimum(offsets, reach - height).clip(-1, 1), P["osm"] if growing else 1
+        )
+        stiffness = _GROWING_STIFFNESS if growing else _PIAL_STIFFNESS
+        mesh = deform(
+            mesh, offsets, np.full(len(first), 0.6), stiffness, P["steps"], mobility, white
+        )
+    return mesh
+
+
+def _profiles(mesh: Mesh, image: Volume, offsets_mm: np.ndarray, order: int) -> np.ndarray:
+    normals = vertex_normals(mesh.vertices, mesh.faces).astype(np.float32)
+    points = offsets_mm.astype(np.float32)[:, None] * normals[:, None]
+    points += mesh.vertices.astype(np.float32)[:, None]
+    return sample(image, points, order, clamp=True)
+
+
+def _nearest_descent(profiles: np.ndarray, offsets_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest place where each profile falls through zero, and how steeply (0 if not)."""
+    before, after = profiles[:, :-1], profiles[:, 1:]
+    falls = (before > 0) & (after <= 0)
+    best = np.where(falls, np.abs(offsets_mm[:-1] + offsets_mm[1:]), np.inf).argmin(axis=1)
+    rows = np.arange(len(best))
+    high, low, found = before[rows, best], after[rows, best], falls[rows, best]
+    share = high / np.maximum(high - low, 1e-6)
+    crossing = offsets_mm[best] + share * (offsets_mm[1] - offsets_mm[0])
+    return np.where(found, crossing, 0), found * (high - low) / (offsets_mm[1] - offsets_mm[0])
+
+
+@numba.njit(cache=True)
+def _outer_edges(
+    profiles: np.ndarray, first: np.ndarray, grey: np.ndarray, window: float, edges: np.ndarray
+) -> None:
+    """Where the grey matter ends, in mm from the start of each profile.
+
+    A profile is followed down to its first valley, or until it is well inside the CSF. The CSF
+    met on the way, summed as partial volume, is then taken off. Blur spreads a thin sheet of CSF
+    but keeps its sum, so this holds for sulci narrower than a voxel too.
+    """
+    last = profiles.shape[1] - 1
+    for i in range(len(profiles)):
+        values = profiles[i]
+        lowest, stop = first[i], last
+        for k in range(first[i], last + 1):
+            if values[k] < values[lowest]:
+                lowest = k
+            if values[k] < (grey[i] + CSF) / 2:
+                stop = min(stop, k + 3)
+            rising = values[k] > values[lowest] + _VALLEY_DEPTH and values[lowest] < grey[i] + 0.2
+            if rising or k == stop:
+                break
+        end = float(lowest)
+        if first[i] < lowest < last and values[lowest + 1] >= values[lowest]:
+            before, after = values[lowest - 1] - values[lowest], values[lowest + 1] - values[lowest]
+            end += 0.5 * (before - after) / (before + after + 1e-9)
+        csf = 0.0
+        for k in range(first[i], lowest + 1):
+            covered = min(end, k + 0.5) - max(end - window / _SPACING_MM, k - 0.5)
+            csf += max(covered, 0.0) * min(max((grey[i] - values[k]) / (grey[i] - CSF), 0.0), 1.0)
+        edges[i] = (end - csf) * _SPACING_MM

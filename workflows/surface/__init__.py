@@ -1,0 +1,1 @@
+"""The cortical surface stream."""

@@ -1,0 +1,87 @@
+"""What the surface stages hand to one another."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from workflows.products import Hemisphere
+
+
+@dataclass(frozen=True)
+class SurfaceInputs:
+    """From the volumetric stream. All images share one grid."""
+
+    image: Path
+    normalised: Path
+    """Unmasked, on the tissue scale: 1 CSF, 2 grey, 3 white."""
+    mask: Path
+    gm: Path
+    wm: Path
+    csf: Path
+    labels: Path
+    """FreeSurfer ids."""
+    lesions: Path | None
+    points_to_mni: Path
+    points_to_t1w: Path
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    hemispheres: dict[str, Hemisphere]
+    ribbon: Path
+    """On the inputs' grid: 2 and 41 inside the white surfaces, Desikan-Killiany ids between."""
+    points_to_mni: Path
+    points_to_t1w: Path
+    morph: Path
+    """The table of Desikan-Killiany regions."""
+
+
+@dataclass(frozen=True)
+class White:
+    mesh: Path
+    outer_image: Path
+
+
+@dataclass(frozen=True)
+class Spheres:
+    native: Path
+    fsaverage: Path
+    fslr: Path
+    inflated: Path
+    cortex_mask: Path
+    sulc: Path
+    curv: Path
+
+
+@dataclass(frozen=True)
+class Pial:
+    mesh: Path
+    midthickness: Path
+
+
+@dataclass(frozen=True)
+class Cortex:
+    """One reconstructed hemisphere."""
+
+    hemi: str
+    white: Path
+    pial: Pial
+    spheres: Spheres
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Files by the name of the measure."""
+
+    native: dict[str, Path]
+    fslr: dict[str, Path]
+
+
+@dataclass(frozen=True)
+class File:
+    path: Path
+
+
+@dataclass(frozen=True)
+class Warps:
+    points_to_mni: Path
+    points_to_t1w: Path

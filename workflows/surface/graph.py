@@ -1,0 +1,40 @@
+"""The surface graph of one session."""
+
+from gyral.settings.surface import SurfaceOptions
+from workflows.engine import Graph
+from workflows.products import Hemisphere
+from workflows.surface.files import Cortex, SurfaceInputs, Surfaces, Warps
+from workflows.surface.measures import collect_maps, measure_cortex, measure_regions
+from workflows.surface.reconstruction import build_pial, build_white, register_cortex
+from workflows.surface.volumes import draw_ribbon, refine_warp, register_template_cortex
+
+__all__ = ["SurfaceInputs", "Surfaces", "build_surfaces"]
+
+
+def build_surfaces(graph: Graph, inputs: SurfaceInputs, options: SurfaceOptions) -> Surfaces:
+    cortices, maps, hemispheres = [], {}, {}
+    for hemi in "LR":
+        side = graph.branch(tag=hemi)
+        white = side.add(build_white, inputs, hemi, options.white_fraction)
+        spheres = side.add(register_cortex, white.mesh, inputs.points_to_mni, hemi)
+        pial = side.add(build_pial, white, spheres.cortex_mask, hemi, options.max_thickness_mm)
+        cortex = Cortex(hemi, white.mesh, pial, spheres)
+        maps[hemi] = side.add(
+            measure_cortex, cortex, inputs, options.thickness, options.fractal_dimension
+        )
+        cortices.append(cortex)
+        hemispheres[hemi] = Hemisphere(
+            white.mesh, pial.midthickness, pial.mesh, spheres.fslr, spheres.cortex_mask
+        )
+
+    warps = Warps(inputs.points_to_mni, inputs.points_to_t1w)
+    if options.refine_warp:
+        targets = graph.add(register_template_cortex)
+        warps = graph.add(refine_warp, cortices, targets.path, inputs)
+    ribbon = graph.add(draw_ribbon, cortices, inputs)
+    graph.add(collect_maps, cortices, maps, options.smoothing_fwhm_mm)
+    atlases = list(dict.fromkeys(["DK", *options.atlases]))
+    morph = graph.add(
+        measure_regions, cortices, maps, inputs.labels, ribbon.path, atlases, options.custom_atlases
+    )
+    return Surfaces(hemispheres, ribbon.path, warps.points_to_mni, warps.points_to_t1w, morph.path)
