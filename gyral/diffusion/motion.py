@@ -19,10 +19,10 @@ from gyral.volume.align import align, parameter_matrix, sample_points, within_vi
 from gyral.volume.bspline import padded, values_and_gradients
 from gyral.volume.filters import gaussian
 from gyral.volume.image import Volume
-from gyral.volume.morphology import dilate
+from gyral.volume.morphology import dilate, erode
 
 _LEVELS = ((4.0, 8_000), (2.0, 20_000), (0.8, 50_000))  # blur (sigma, mm) and sample points
-_MARGIN_MM = 6.0
+_MARGIN_MM, _INSET_MM, _SHADING_MM = 6.0, 6.0, 8.0
 _INDEPENDENT_POINTS = 2_000  # what the sample is worth against the priors: its errors correlate
 _STEP_MM = 0.3  # typical motion between volumes; the prior has heavy tails
 _EDDY_MM, _EDDY_SCATTER_MM = 3.0, 0.15
@@ -59,24 +59,35 @@ def estimate_motion(problem: MotionProblem, start: Poses, only_finest: bool = Fa
     if len(unweighted) > 1:
         for (blur_mm, _), probe in zip(levels, probes, strict=True):
             _refine_band(problem, poses, unweighted, probe, blur_mm)
-    whole = region.cropped(region.data, 3)
-    everywhere = Probe(whole.grid.points(), poses, problem.susceptibility)
+    brain = problem.brain.cropped(region.data, 3)
+    everywhere = Probe(brain.grid.points(), poses, problem.susceptibility)
+    core = erode(brain.data, brain.voxel_mm, _INSET_MM)
 
-    def mean_image(members: np.ndarray) -> Volume:
-        total = sum(everywhere.read(problem.frames[i], poses, i) for i in members)
-        return whole.like(np.reshape(total, whole.shape) / np.float32(len(members)))
+    def texture(members: np.ndarray) -> Volume:
+        """The mean image over its local mean in the brain."""
+        total = np.reshape(sum(everywhere.read(problem.frames[i], poses, i) for i in members), brain.shape)
+        inside, sigma = brain.data.astype(np.float32), _SHADING_MM / brain.voxel_mm
+        local = gaussian(total * inside, sigma) + 1e-4 * total.mean()
+        return brain.like(total * (gaussian(inside, sigma) + 1e-4) / local)
 
-    baseline = mean_image(unweighted)
+    baseline = texture(unweighted)
+    finest_mm = float(np.median(brain.voxel_mm))
     for band in bands(problem.table):
         for index, ((blur_mm, _), probe) in enumerate(zip(levels, probes, strict=True)):
             _refine_band(problem, poses, band, probe, blur_mm)
             if 0 < index < len(levels) - 1:
                 continue
             if problem.align_shells:
-                seen = whole.data & _seen_by_all(problem, poses, everywhere, band).reshape(
-                    whole.shape
+                # Not at the brain's edge: the fluid there shows only at b = 0, and pulls by
+                # millimetres when the slices end below.
+                seen = _seen_by_all(problem, poses, everywhere, band).reshape(brain.shape)
+                offset = align(
+                    baseline,
+                    texture(band),
+                    mask=core & seen,
+                    levels_mm=[finest_mm] if index or only_finest else [6.0, finest_mm],
+                    samples=40_000,
                 )
-                offset = align(baseline, mean_image(band), mask=seen, samples=50_000)
             else:
                 nearest = unweighted[np.argmin(abs(unweighted - band[0]))]
                 offset = np.linalg.inv(poses.rigid[band[0]]) @ poses.rigid[nearest]
@@ -132,7 +143,7 @@ def _refine_band(
             precision,
             series,
         )
-        _add_priors(hessian, gradient, poses, band, problem.table[band], series)
+        _add_priors(hessian, gradient, problem, poses, band, allow_jumps=blur_mm < _LEVELS[0][0])
         size = gradient.size
         step = -linalg.solve(hessian.reshape(size, size), gradient.ravel(), assume_a="sym")
         step = step.reshape(gradient.shape)
@@ -181,12 +192,14 @@ def _normal_equations(
 def _add_priors(
     hessian: np.ndarray,
     gradient: np.ndarray,
+    problem: MotionProblem,
     poses: Poses,
     band: np.ndarray,
-    table: Gradients,
-    series: np.ndarray,
+    allow_jumps: bool,
 ) -> None:
-    count = len(band)
+    """Jumps are allowed only later: at first they would soak up the eddy currents' shifts."""
+    count, table, frames = len(band), problem.table[band], [problem.frames[i] for i in band]
+    series = np.array([frame.series for frame in frames])
     motion = motion_parameters(poses)[band] / _RIGID_UNITS
     differences = np.diff(np.eye(count), axis=0)
     variances = _STEP_MM**2 * np.diff(band) * np.where(np.diff(series), 1e4, 1)
@@ -194,13 +207,16 @@ def _add_priors(
     held = np.eye(count)[0] if table.unweighted[0] else np.full(count, 1 / count)
     for parameter in range(6):
         steps = differences @ motion[:, parameter]
-        stiffness = differences.T / (variances + steps**2) @ differences
+        stiffness = differences.T / (variances + allow_jumps * steps**2) @ differences
         hessian[:, parameter, :, parameter] += stiffness + 1e7 * np.outer(held, held)
         gradient[:, parameter] += stiffness @ motion[:, parameter]
     if gradient.shape[1] == 6:
         return
     amplitudes = table.directions * np.sqrt(table.bvals / table.bvals.max())[:, None]
-    covariance = _EDDY_MM**2 * amplitudes @ amplitudes.T * (series[:, None] == series)
+    # A gradient leaves the same field in every series; each turns it into a shift by its gain.
+    gains = np.array([frame.gain for frame in frames])
+    shared = np.outer(gains, gains) + 0.05 * (series[:, None] == series)
+    covariance = _EDDY_MM**2 * amplitudes @ amplitudes.T * shared
     stiffness = np.linalg.inv(covariance + _EDDY_SCATTER_MM**2 * np.eye(count))
     for term in range(gradient.shape[1] - 6):
         hessian[:, 6 + term, :, 6 + term] += stiffness
