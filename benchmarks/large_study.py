@@ -78,9 +78,7 @@ def watch(out_dir: Path) -> None:
                 time.sleep(1)
             share = (sum(server.cpu_times()[:2]) - cpu_s) / (time.monotonic() - start)
             print(f"Slowest of {len(delays)} changes to show: {max(delays):.2f} s")
-            print(
-                f"Server while polled: {share:.1%} of a core, {server.memory_info().rss / 2**30:.2f} GB"
-            )
+            print(f"Server while polled: {share:.1%} of a core")
         finally:
             server.terminate()
 

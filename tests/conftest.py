@@ -1,8 +1,11 @@
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -27,6 +30,21 @@ def shared():
 def needs():
     """needs("wb_command") gives the program's path."""
     return lambda program: shutil.which(program) or unavailable(f"needs {program} on the PATH")
+
+
+@pytest.fixture(scope="session")
+def siemens(shared, tmp_path_factory):
+    """The output folder of one real participant's whole run, made once for all test processes.
+
+    Read it only. GYRAL_TEST_OUT names a folder to keep it in between test runs.
+    """
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if os.environ.get("PYTEST_XDIST_WORKER") else root
+    out = Path(os.environ.get("GYRAL_TEST_OUT") or root / "siemens")
+    command = [sys.executable, "-m", "bids_app", shared / "data" / "study", out, "participant"]
+    with FileLock(root / "siemens.lock"):
+        subprocess.run([*command, "--participant-label=siemens"], check=True)
+    return out
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ _NOT_IN_BIDS = (
     "*.html logs/ log/ figures/ group/ reviews/ *_xfm.* *.surf.gii *.shape.gii *.label.gii"
 ).split()
 _LIBRARIES = (
-    "dipy formulaic nibabel niimath nilearn nipype numba numpy pandas pybids scikit-image "
+    "dipy formulaic nibabel nilearn nipype numba numpy pandas pybids scikit-image "
     "scikit-learn scipy statsmodels tfce"
 ).split()
 

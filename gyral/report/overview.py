@@ -38,6 +38,7 @@ def save_distributions(path: Path, measured: Sequence[Observation]) -> Path:
         unit = f" ({items[0].unit})" if items[0].unit else ""
         panel.set_title(items[0].label + unit, size=9, loc="left", parse_math=False)
         panel.set_yticks([])
+        panel.locator_params(axis="x", nbins=4)
         panel.tick_params(labelsize=8)
         panel.spines["left"].set_visible(False)
     figure.savefig(path)
