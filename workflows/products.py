@@ -35,3 +35,5 @@ class Anatomy:
     """The table of `labels`' volumes."""
     morph: Path | None = None
     """The table of Desikan-Killiany thickness and area; None when the surface stream is off."""
+    atlases: dict[str, Path] = field(default_factory=dict)
+    """Label images of the other atlases by name, each with a .tsv of region names beside it."""

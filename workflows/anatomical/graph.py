@@ -59,12 +59,12 @@ def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy
 
     final = graph.add(write_template_maps, corrected, tissues, transforms)
     labelled = graph.add(measure_volumes, corrected, tissues, segmented.labels, ribbon)
-    for name in options.atlases:
-        graph.branch(tag=name).add(measure_atlas, corrected, tissues, final, name)
-    for own in options.custom_atlases:
-        graph.branch(tag=own.name).add(
-            measure_atlas, corrected, tissues, final, own.name, own.image, own.regions
-        )
+    sources: dict[str, tuple[Path | None, Path | None]] = dict.fromkeys(options.atlases, (None, None))
+    sources |= {own.name: (own.image, own.regions) for own in options.custom_atlases}
+    atlases = {
+        name: graph.branch(tag=name).add(measure_atlas, corrected, tissues, final, name, *files).labels
+        for name, files in sources.items()
+    }
     return Anatomy(
         t1w=corrected.t1w,
         mask=segmented.published.mask,
@@ -77,6 +77,7 @@ def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy
         surfaces=hemispheres,
         volumes=labelled.volumes,
         morph=morph,
+        atlases=atlases,
     )
 
 
