@@ -6,12 +6,14 @@ import nibabel as nb
 import numpy as np
 import pytest
 
-from gyral.dataset.cifti import grayordinate_axis, load_cifti, save_dtseries
+from gyral.dataset.cifti import grayordinate_axis, join_hemispheres, load_cifti, save_dtseries
+from gyral.dataset.gifti import save_maps, save_mesh
 from gyral.dataset.images import load_series, load_volume, save_volume
 from gyral.dataset.scans import Scan, Session
 from gyral.dataset.tables import read_table, write_table
 from gyral.functional import connectivity
 from gyral.functional.grayordinates import smooth_grayordinates
+from gyral.reference.surfaces import fslr_cortex, fslr_surface
 from gyral.settings.functional import (
     DenoiseOptions,
     OutlierOptions,
@@ -30,8 +32,8 @@ from workflows.functional.confounds import measure_confounds
 from workflows.functional.connectivity import connect_grayordinates, connect_volume_regions
 from workflows.functional.denoise import Design, denoise_grayordinates, denoise_volume, filter_gpdf
 from workflows.functional.graph import build_functional
-from workflows.functional.motion import correct_motion
-from workflows.functional.resample import resample_volumes
+from workflows.functional.motion import Motion, correct_motion
+from workflows.functional.resample import resample_grayordinates, resample_volumes
 from workflows.functional.run import Run, Timing, check_timing
 from workflows.products import Anatomy, Hemisphere
 
@@ -177,6 +179,46 @@ def test_three_volumes_of_a_thin_slab_keep_their_preprocessed_outputs(
         "ventricles",
     ):
         assert any(phrase in warning for warning in job.warnings), phrase
+
+
+def test_grayordinates_are_read_where_the_anatomy_puts_them(job, tmp_path, write_scan):
+    """Each volume holds one world coordinate, so the output says where it was sampled."""
+    surfaces, middles = {}, {}
+    for hemi in "LR":
+        mesh = fslr_surface(hemi)
+        paths = {
+            kind: tmp_path / f"{hemi}.{kind}.gii" for kind in ("white", "pial", "sphere", "mask")
+        }
+        for kind, depth_mm in (("white", -1), ("pial", 1)):
+            save_mesh(
+                mesh.moved(mesh.vertices + depth_mm * mesh.vertex_normals()),
+                paths[kind],
+                hemi,
+                kind,
+            )
+        save_mesh(fslr_surface(hemi, "sphere"), paths["sphere"], hemi, "sphere")
+        save_maps(fslr_cortex(hemi).astype(np.float32), paths["mask"], hemi)
+        surfaces[hemi] = Hemisphere(
+            paths["white"], paths["white"], paths["pial"], paths["sphere"], paths["mask"]
+        )
+        middles[hemi] = mesh.vertices.T
+    grid = grid_around(np.array([[-110, -140, -100], [110, 110, 50]]), 5.0)  # without the crown
+    scan = write_scan(grid.points() + 500, grid.affine, RepetitionTime=2)
+    still = write_transform([np.eye(4)] * 3, tmp_path / "motion.txt")
+    motion = Motion(still, scan.path, None, 0, [], [], [])
+    to_bold = write_transform(TO_BOLD, tmp_path / "coreg.txt")
+    run = Run(check_timing(job, [scan], TimingOptions()), motion, to_bold, None, 1)
+    path = resample_grayordinates(
+        job, run, surfaces, write_transform(TO_T1W, tmp_path / "t.h5")
+    ).series
+
+    (found, axis), cortex = load_cifti(path), join_hemispheres(middles).T
+    deep = map_points([axis.affine, TO_T1W], axis.voxel[axis.volume_mask].astype(float))
+    expected = map_points(TO_BOLD, np.vstack([cortex, deep]))
+    error, low = np.linalg.norm(found.T - 500 - expected, axis=1), expected[:, 2] < 45
+    assert np.percentile(error[low & axis.surface_mask], 99) < 1
+    assert 0.3 < np.median(error[axis.volume_mask]) < 2  # the two MNI templates differ this much
+    assert not found[:, expected[:, 2] > 55].any()
 
 
 def test_grayordinates_are_denoised_and_connected(job, tmp_path):
