@@ -26,7 +26,7 @@ _CORTEX_REACH_MM = 5.0
 
 
 def brain_tissue(normalised: Volume, priors: Priors) -> np.ndarray:
-    """Grey and white matter without dura and vessels, from an image where CSF, GM, WM are 1, 2, 3."""
+    """Grey and white matter without dura and vessels. In the image CSF, GM, WM are 1, 2, 3."""
     data, voxel_mm = normalised.data, normalised.voxel_mm
     near = dilate(priors.intracranial, voxel_mm, 4.0)
     interior = erode(priors.intracranial, voxel_mm, 5.0)

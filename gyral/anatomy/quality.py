@@ -15,7 +15,8 @@ from gyral.volume.image import Volume
 from gyral.volume.morphology import erode
 
 _PHANTOM_CONTRAST = 0.26  # (WM - GM) / WM in BrainWeb's T1 image
-_EDGE_MM_PER_VOXEL = 2.6  # the grey-white step's width in a sharp image of 1 mm voxels
+# In sharp scans of 0.7 to 2 mm, the grey-white step is about 1.1 mm plus 1.45 voxels wide.
+_EDGE_MM, _EDGE_VOXELS = 1.1, 1.45
 _WORST_COUNTS_MOST = 8
 
 
@@ -26,6 +27,7 @@ class Quality:
     bias_percent: float
     """The range of the bias field over the brain."""
     resolution_mm: float
+    """The RMS voxel size, raised where edges are wider than such voxels explain."""
     contrast: float
     """(WM - GM) / WM."""
     contrast_to_noise: float
@@ -66,11 +68,11 @@ def rate(noisy: Volume, bias: np.ndarray, levels: Levels, fractions: Fractions) 
     noise = _noise(noisy, white)
     low, high = np.percentile(bias[white | grey], [0.5, 99.5])
     voxel_rms_mm = np.sqrt(np.mean(noisy.voxel_mm**2))
-    seen_mm = _edge_width_mm(noisy, fractions, step) / _EDGE_MM_PER_VOXEL
+    seen_mm = max(_edge_width_mm(noisy, fractions, step) - _EDGE_MM, 0) / _EDGE_VOXELS
     return Quality(
         noise_percent=100 * _PHANTOM_CONTRAST * noise / step,
         bias_percent=float(200 * (high - low) / (high + low)),
-        resolution_mm=float(np.sqrt((voxel_rms_mm**2 + seen_mm**2) / 2)),
+        resolution_mm=float(max(voxel_rms_mm, np.sqrt((voxel_rms_mm**2 + seen_mm**2) / 2))),
         contrast=step / levels.wm,
         contrast_to_noise=step / max(noise, 1e-3 * step),
         joint_variation=float(noisy.data[fractions.wm > 0.9].std() + noisy.data[grey].std()) / step,

@@ -8,7 +8,8 @@ from gyral.anatomy import regions
 from gyral.anatomy.extract import brain_tissue, intracranial_mask
 from gyral.anatomy.intensity import Levels, estimate_bias, normalise
 from gyral.anatomy.labels import label_brain, refine_deep
-from gyral.anatomy.locate import Pose
+from gyral.anatomy.locate import Pose, locate_brain
+from gyral.anatomy.prepare import quiet_background
 from gyral.anatomy.regions import among
 from gyral.anatomy.spatial import Priors, Registration, priors_on, register_brain, register_head
 from gyral.anatomy.tissue import Fractions, partial_volumes
@@ -45,6 +46,16 @@ class Segmented:
     mask: np.ndarray
     fractions: Fractions
     labels: np.ndarray
+
+
+def segment_scan(image: Volume) -> tuple[Segmented, Registration]:
+    """The whole stream with default options, in memory."""
+    image = image.canonical()
+    image = quiet_background(image) or image
+    pose = locate_brain(image)
+    found = correct(image, pose)
+    registration = register(found.image, found.levels, found.priors, pose.matrix)
+    return segment(found.image, found.levels, found.priors.intracranial, registration), registration
 
 
 def correct(
@@ -118,11 +129,12 @@ def _cleaned(
     normalised: Volume, priors: Priors, own_mask: Volume | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The image with dura and vessels turned into CSF, and the mask."""
-    tissue = brain_tissue(normalised, priors)
     if own_mask is None:
+        tissue = brain_tissue(normalised, priors)
         mask = intracranial_mask(normalised, tissue, priors.intracranial)
     else:
         mask = resample(own_mask, normalised.grid).data > 0.5
+        tissue = brain_tissue(normalised, replace(priors, intracranial=mask))
     rim = dilate(tissue, 1.0, 1.0)  # these voxels may be partly grey matter
     outside = np.where(rim, np.minimum(normalised.data, 1.45), np.minimum(normalised.data, 1))
     return np.where(tissue, normalised.data, outside), mask

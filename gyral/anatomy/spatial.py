@@ -16,7 +16,7 @@ from gyral.volume.resample import resample, sample
 from gyral.volume.transforms import Transform, Warp, invert, map_points
 
 _HEAD_LEVELS = (Level(6.0, 30, 2.0, 0.7), Level(3.0, 25, 2.0, 0.7))
-_BRAIN_LEVELS = (Level(6.0, 30, 2.0, 0.7), Level(3.0, 40, 2.0, 0.7), Level(1.5, 24, 2.5, 0.8))
+BRAIN_LEVELS = (Level(6.0, 30, 2.0, 0.7), Level(3.0, 40, 2.0, 0.7), Level(1.5, 24, 2.5, 0.8))
 _VENTRICLE_WEIGHT = 6.0
 _MARGIN_VOXELS = 4
 _COARSE_SCAN_MM = 1.75
@@ -67,7 +67,7 @@ def register_brain(
     """
     levels = [
         replace(lv, step_sigma=lv.step_sigma * smoothness, warp_sigma=lv.warp_sigma * smoothness)
-        for lv in _BRAIN_LEVELS
+        for lv in BRAIN_LEVELS
     ]
     if brain.voxel_mm.min() > _COARSE_SCAN_MM:  # no detail there for a finer warp to match
         levels[-1] = replace(levels[-1], voxel_mm=2.25)

@@ -40,7 +40,7 @@ def partial_volumes(normalised: Volume, mask: np.ndarray, spatial_weight: float)
     likelihood_table, level_table = _class_tables(_class_sigma(values))
     likelihood = likelihood_table[:, row]
     apart = np.abs(_CLASS_LEVELS[:, None] - _CLASS_LEVELS)
-    affinity = np.select([apart == 0, apart == 0.5], [1.0, 0.5], -0.5).astype(np.float32)
+    affinity = np.maximum(1 - 2 * apart, -1).astype(np.float32)  # alike 1, a mixture with it 0
     posterior = likelihood / likelihood.sum(axis=0)
     sigma = 0.7 * normalised.voxel_mm.min() / normalised.voxel_mm
     spread = np.zeros(mask.shape, np.float32)
@@ -77,7 +77,7 @@ def _class_tables(sigma: float) -> tuple[np.ndarray, np.ndarray]:
     likelihoods, levels = [], []
     for centre in _CLASS_LEVELS:
         if centre.is_integer():
-            likelihoods.append(0.5 * density(centre))
+            likelihoods.append(density(centre))
             levels.append(np.full_like(x, centre))
         else:
             low, high = centre - 0.5, centre + 0.5

@@ -59,10 +59,14 @@ def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy
 
     final = graph.add(write_template_maps, corrected, tissues, transforms)
     labelled = graph.add(measure_volumes, corrected, tissues, segmented.labels, ribbon)
-    sources: dict[str, tuple[Path | None, Path | None]] = dict.fromkeys(options.atlases, (None, None))
+    sources: dict[str, tuple[Path | None, Path | None]] = dict.fromkeys(
+        options.atlases, (None, None)
+    )
     sources |= {own.name: (own.image, own.regions) for own in options.custom_atlases}
     atlases = {
-        name: graph.branch(tag=name).add(measure_atlas, corrected, tissues, final, name, *files).labels
+        name: graph.branch(tag=name)
+        .add(measure_atlas, corrected, tissues, final, name, *files)
+        .labels
         for name, files in sources.items()
     }
     return Anatomy(
