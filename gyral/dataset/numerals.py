@@ -8,6 +8,7 @@ _WITH_MARK = {
     ".": re.compile(rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:,\d{{3}})+|\d+)(?:\.\d*)?|\.\d+){_EXPONENT}"),
     ",": re.compile(rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+|\d+)(?:,\d*)?|,\d+){_EXPONENT}"),
 }
+_PLAIN_DECIMAL = re.compile(r"-?\d+\.(?:\d{1,2}|\d{4,})")  # most cells, tried first for speed
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019\u2009\u202f](?=\d{3}(?!\d))")
 _WITH_UNIT = re.compile(r"[<>~\u2264\u2265$\u20ac\u00a3]?\s*[+-]?\d+([.,]\d+)?(\s+[^\d\s]+|\s*%)?")
 
@@ -17,6 +18,8 @@ def _tidy(text: str) -> str:
 
 
 def _possible_marks(text: str) -> list[str]:
+    if _PLAIN_DECIMAL.fullmatch(text):
+        return ["."]
     text = _tidy(text)
     return [mark for mark, pattern in _WITH_MARK.items() if pattern.fullmatch(text)]
 

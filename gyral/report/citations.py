@@ -20,6 +20,7 @@ REFERENCES = {
     "Nichols and Holmes 2002": "Hum Brain Mapp 15:1",
     "Nygaard et al. 2016": "Biostatistics 17:29",
     "Oakes et al. 2007": "NeuroImage 34:500",
+    "Pustejovsky and Tipton 2018": "J Bus Econ Stat 36:672",
     "Seabold and Perktold 2010": "Proc 9th Python in Science Conference, 92",
     "Shrout and Fleiss 1979": "Psychol Bull 86:420",
     "Smith and Nichols 2009": "NeuroImage 44:83",

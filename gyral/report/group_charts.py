@@ -15,6 +15,7 @@ from gyral.stats.formula import Design, Term, sorted_levels
 from gyral.stats.outcome import Outcome
 
 MAX_EFFECTS = 40
+_DOTS = {"alpha": 0.6, "linewidths": 0, "zorder": 3}
 _GREY = "#8a939e"
 _EFFECT_SCALES = {"d": "Cohen's d", "r": "Partial correlation"}
 
@@ -47,7 +48,9 @@ def design_picture(folder: Path, design: Design, weights: np.ndarray) -> Picture
         label.set(rotation=30, ha="right")
     for label, is_tested in zip(left.get_xticklabels(), tested, strict=True):
         label.set_fontweight("bold" if is_tested else "normal")
-    return save_figure(figure, folder / "design", "Design", "Columns are centred and scaled.")
+    return save_figure(
+        figure, folder / "design", "Design", "Columns are centred and scaled.", False
+    )
 
 
 def effect_picture(
@@ -95,7 +98,7 @@ def data_plots(
     if people is not None:  # what changes within a person belongs on the horizontal axis
         changes = design.frame[categories].groupby(people).nunique().max() > 1
         categories.sort(key=lambda name: not changes[name])
-    across = (numeric + categories or [None])[0]
+    across = next(iter(numeric + categories), "")
     hues = [name for name in categories if name != across]
     shown = {across, *hues}
     removed = np.array(
@@ -129,7 +132,8 @@ def data_plots(
             own = own[np.argsort(x[own])]
             axes.plot(x[own], adjusted[own], color=_GREY, linewidth=0.4, alpha=0.5, zorder=1)
         axes.set_title("\n".join(shortened(line, 46) for line in title.split("\n")), size=9)
-        axes.set_xlabel(across or "")
+        axes.set_xlabel(across)
+        axes.locator_params(axis="both" if across in numeric else "y", nbins=4)
     for axes in panels[:, 0]:
         axes.set_ylabel(shortened(label, 34) + "\n(adjusted)" * bool(removed.any()))
     if hues:
@@ -139,13 +143,17 @@ def data_plots(
     return save_figure(figure, folder / "values", "Each person's values", caption)
 
 
+def _dot_size(values: np.ndarray) -> float:
+    return float(np.clip(200 / len(values) ** 0.5, 5, 36))
+
+
 def _scatter(
     axes: Any, x: np.ndarray, y: np.ndarray, hue: np.ndarray, fitted: np.ndarray | None
 ) -> None:
     for level, colour in zip(sorted_levels(list(hue)), itertools.cycle(ON_WHITE)):
         own = np.flatnonzero(hue == level)
         own = own[np.argsort(x[own])]
-        axes.scatter(x[own], y[own], 12, colour, alpha=0.6, linewidths=0, label=level)
+        axes.scatter(x[own], y[own], _dot_size(y), colour, label=level, **_DOTS)
         if fitted is not None:
             axes.plot(x[own], fitted[own], color=colour)
 
@@ -163,7 +171,7 @@ def _boxes(axes: Any, levels: np.ndarray, y: np.ndarray, hue: np.ndarray, jitter
             box = {"widths": 0.8 * width, "showfliers": False, "medianprops": {"color": "black"}}
             axes.boxplot(y[own & np.isfinite(y)], positions=[centre], manage_ticks=False, **box)
         own = hue == level
-        axes.scatter(x[own], y[own], 12, colour, alpha=0.6, linewidths=0, label=level)
+        axes.scatter(x[own], y[own], _dot_size(y), colour, label=level, **_DOTS)
     axes.set_xticks(range(len(names)), [shortened(name, 16) for name in names])
     axes.tick_params(axis="x", labelrotation=30 * (len(names) > 4))
     axes.set_xlim(-0.6, len(names) - 0.4)

@@ -1,8 +1,14 @@
-"""Saving the figures of a group report: a PNG for the page, and a PDF for publication."""
+"""Saving the figures of a group report: files for publication, and smaller copies for the page."""
 
+import base64
+import io
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from PIL import Image
+
+PRINT_DPI = 220  # figures are drawn 11 inches wide: over 300 dpi at the width of a journal page
 
 
 @dataclass(frozen=True)
@@ -11,17 +17,30 @@ class Picture:
     title: str
     caption: str = ""
 
+    def embedded(self) -> str:
+        """A data address at screen resolution, which keeps the report small enough to mail."""
+        with Image.open(self.path) as image:
+            smaller = image.convert("RGB").reduce(2)
+        content = io.BytesIO()
+        smaller.save(content, "WEBP", quality=88, method=1)
+        return "data:image/webp;base64," + base64.b64encode(content.getvalue()).decode()
 
-def save_figure(figure: Any, path: Path, title: str, caption: str = "") -> Picture:
+
+def save_figure(
+    figure: Any, path: Path, title: str, caption: str = "", vector: bool = True
+) -> Picture:
+    """A PNG for print and, with `vector`, a PDF."""
     from matplotlib import rc_context
     from matplotlib.text import Text
 
+    path.parent.mkdir(parents=True, exist_ok=True)
     for text in figure.findobj(Text):
         text.set_parse_math(False)  # a $ in a table's text is a dollar sign
-    figure.savefig(path.with_suffix(".png"), dpi=110)
-    figure.set_layout_engine("none")  # laid out once is enough
-    with rc_context({"pdf.fonttype": 42}):  # text that journals and editors can edit
-        figure.savefig(path.with_suffix(".pdf"), dpi=300)
+    figure.savefig(path.with_suffix(".png"), dpi=PRINT_DPI, pil_kwargs={"compress_level": 2})
+    if vector:
+        figure.set_layout_engine(None)  # laid out once is enough
+        with rc_context({"pdf.fonttype": 42}):  # text that journals and editors can edit
+            figure.savefig(path.with_suffix(".pdf"))
     return Picture(path.with_suffix(".png"), title, caption)
 
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import cm, colors
+from matplotlib import cm, colors, font_manager
 from matplotlib.figure import Figure
+from PIL import Image, ImageDraw, ImageFont
 
 from gyral.reference import surfaces, template
 from gyral.report import viewer
@@ -23,6 +24,7 @@ from gyral.volume.resample import resample, sample
 # From weak to strong, for positive and for negative effects.
 _CORRECTED = (("#b30000", "#ffe600"), ("#1030d0", "#40f0ff"))
 _UNCORRECTED = (("#0b7a3b", "#a6f080"), ("#6a1b9a", "#f0a6f0"))
+_SLICE_PX = 540
 _PLANES = ((0, 1, 2, "PA"), (1, 0, 2, "LR"), (2, 0, 1, "LR"))  # across, rightwards, upwards
 
 
@@ -54,7 +56,7 @@ class Layer:
     def scale(self) -> cm.ScalarMappable:
         positive, negative = self.ramps
         if self.outcome.rank > 1:
-            stops, low = list(zip((0, 1), positive, strict=True)), 0.0
+            stops, low = list(zip((0.0, 1.0), positive, strict=True)), 0.0
         else:
             stops = list(zip((0, 0.5, 0.5, 1), (*negative[::-1], *positive), strict=True))
             low = -self.limit
@@ -96,11 +98,10 @@ def underlay(layout: Layout, mean: np.ndarray | None) -> Volume | None:
     return image.like(shades.astype(np.float32)).cropped(inside, 3)
 
 
-def _with_colour_bar(figure: Figure, layer: Layer, box: Any, ink: str) -> None:
-    side = "bottom" if box[2] > box[3] else "right"
-    bar = figure.colorbar(layer.scale(), figure.add_axes(box), location=side)
-    bar.set_label(layer.outcome.statistic_name, color=ink, labelpad=1)
-    bar.ax.tick_params(colors=ink, labelsize=8)
+def _with_colour_bar(figure: Figure, layer: Layer, box: Any) -> None:
+    bar = figure.colorbar(layer.scale(), figure.add_axes(box))
+    bar.set_label(layer.outcome.statistic_name, labelpad=1)
+    bar.ax.tick_params(labelsize=8)
 
 
 def overviews(folder: Path, layer: Layer, under: Volume | None, in_mni: bool) -> list[Picture]:
@@ -133,9 +134,9 @@ def _glass_brain(folder: Path, layer: Layer, volume: Volume) -> Picture:
         resampling_interpolation="nearest",
     )
     figure.suptitle(layer.criterion, size=11)
-    _with_colour_bar(figure, layer, (0.935, 0.15, 0.012, 0.65), "black")
+    _with_colour_bar(figure, layer, (0.935, 0.15, 0.012, 0.65))
     caption = "The strongest value along each line of sight."
-    return save_figure(figure, folder / f"{layer.stem}_glass", "Glass brain", caption)
+    return save_figure(figure, folder / f"{layer.stem}_glass", "Glass brain", caption, False)
 
 
 def _surface_figure(layer: Layer, panels: Sequence[tuple[str, np.ndarray]], height: float) -> Any:
@@ -147,7 +148,7 @@ def _surface_figure(layer: Layer, panels: Sequence[tuple[str, np.ndarray]], heig
         axes.set_axis_off()
         figure.text((column + 0.5) * width, 1 - 0.5 / height, title, ha="center", size=9)
     figure.suptitle(layer.criterion, size=11)
-    _with_colour_bar(figure, layer, (0.935, 0.15, 0.012, 0.6), "black")
+    _with_colour_bar(figure, layer, (0.935, 0.15, 0.012, 0.6))
     return figure
 
 
@@ -159,24 +160,24 @@ def _inflated(folder: Path, layer: Layer, painted: Mapping[str, np.ndarray]) -> 
         ("R", "right", "Right, lateral"),
     )
     panels = [
-        (title, render(surfaces.fslr_surface(hemi, "inflated"), painted[hemi], view, 800))
+        (title, render(surfaces.fslr_surface(hemi, "inflated"), painted[hemi], view, 600))
         for hemi, view, title in views
         if hemi in painted
     ]
     figure = _surface_figure(layer, panels, 2.6 if len(panels) > 2 else 4)
-    return save_figure(figure, folder / f"{layer.stem}_inflated", "Inflated cortex")
+    return save_figure(figure, folder / f"{layer.stem}_inflated", "Inflated cortex", vector=False)
 
 
 def _flat(folder: Path, layer: Layer, painted: Mapping[str, np.ndarray]) -> Picture:
     panels = [
         (
             {"L": "Left", "R": "Right"}[hemi],
-            render(surfaces.fslr_surface(hemi, "flat"), colours, "dorsal", 1400),
+            render(surfaces.fslr_surface(hemi, "flat"), colours, "dorsal", 1100),
         )
         for hemi, colours in painted.items()
     ]
     figure = _surface_figure(layer, panels, 4.6)
-    return save_figure(figure, folder / f"{layer.stem}_flat", "Flattened cortex")
+    return save_figure(figure, folder / f"{layer.stem}_flat", "Flattened cortex", vector=False)
 
 
 def regions_on_cortex(folder: Path, outcome: Outcome) -> list[Picture]:
@@ -209,39 +210,55 @@ def regions_on_cortex(folder: Path, outcome: Outcome) -> list[Picture]:
 def cluster_slices(
     folder: Path, layer: Layer, under: Volume | None, rows: Sequence[Mapping[str, Any]]
 ) -> list[Picture]:
-    """Three planes through each cluster's peak."""
+    """Three planes through each cluster's peak. Drawn without Matplotlib: there can be dozens."""
     volume = layer.volume()
     if volume is None or under is None:
         return []
     corners = np.array(np.meshgrid(*[(0, n - 1) for n in under.shape])).reshape(3, -1).T
     corners = corners @ under.affine[:3, :3].T + under.affine[:3, 3]
-    low, high = corners.min(axis=0), corners.max(axis=0)
-    step_mm = max((high - low).max(), 1) / 400
-    axes_mm = [np.arange(a, b + step_mm, step_mm) for a, b in zip(low, high, strict=True)]
+    centre = (corners.min(axis=0) + corners.max(axis=0)) / 2
+    step_mm = max(np.ptp(corners, axis=0).max(), 1) / _SLICE_PX
+    offsets = (np.arange(_SLICE_PX) - (_SLICE_PX - 1) / 2) * step_mm
     scale, pictures = layer.scale(), []
+    font = ImageFont.truetype(font_manager.findfont("DejaVu Sans"), 30)
     for row in rows:
-        peak, figure = [row[axis] for axis in "xyz"], Figure(figsize=(7.5, 2.7), facecolor="black")
+        peak = np.array([row[axis] for axis in "xyz"])
+        image = Image.new("RGB", (3 * _SLICE_PX + 170, _SLICE_PX + 110))
+        draw = ImageDraw.Draw(image, "RGBA")
         for column, (across, right, up, marks) in enumerate(_PLANES):
-            points = np.empty((len(axes_mm[up]), len(axes_mm[right]), 3), np.float32)
-            points[..., across], points[..., right] = peak[across], axes_mm[right]
-            points[..., up] = axes_mm[up][:, None]
-            values = sample(volume, points, order=0)[..., None]
-            grey = np.clip(sample(under, points), 0, 1)[..., None]
-            pixels = np.where(values != 0, scale.to_rgba(values[..., 0])[..., :3], grey)
-            axes = figure.add_axes((0.3 * column + 0.005, 0.08, 0.29, 0.8))
-            axes.imshow(pixels, origin="lower", extent=(low[right], high[right], low[up], high[up]))
-            axes.axvline(peak[right], color="white", linewidth=0.4, alpha=0.6)
-            axes.axhline(peak[up], color="white", linewidth=0.4, alpha=0.6)
-            axes.set_axis_off()
+            points = np.empty((_SLICE_PX, _SLICE_PX, 3), np.float32)
+            points[..., across], points[..., right] = peak[across], centre[right] + offsets
+            points[..., up] = centre[up] - offsets[:, None]
+            values = sample(volume, points, order=0)
+            pixels = np.repeat(255 * sample(under, points)[..., None], 3, 2).astype(np.uint8)
+            pixels[values != 0] = scale.to_rgba(values[values != 0], bytes=True)[:, :3]
+            left, top, size = column * _SLICE_PX, 55, _SLICE_PX
+            image.paste(Image.fromarray(pixels), (left, top))
+            x = left + size / 2 + (peak - centre)[right] / step_mm
+            y = top + size / 2 - (peak - centre)[up] / step_mm
+            draw.line((x, top, x, top + size), (255, 255, 255, 110), 2)
+            draw.line((left + 8, y, left + size - 8, y), (255, 255, 255, 110), 2)
             texts = (marks[0], f"{'xyz'[across]} = {peak[across]:g}", marks[1])
-            for place, text in zip((0.03, 0.15, 0.27), texts, strict=True):
-                figure.text(0.3 * column + place, 0.025, text, color="white", size=8, ha="center")
+            for place, text in zip((0.1, 0.5, 0.9), texts, strict=True):
+                draw.text((left + place * size, top + size + 25), text, "white", font, "mm")
         title = f"Cluster {row['cluster']}" + (f": {row['region']}" if row["region"] else "")
-        figure.suptitle(f"{title} ({layer.criterion})", color="white", size=9)
-        _with_colour_bar(figure, layer, (0.91, 0.15, 0.014, 0.65), "white")
-        path = folder / f"{layer.stem}_cluster-{row['cluster']:02}"
-        pictures.append(save_figure(figure, path, title))
+        draw.text((20, 28), f"{title};  {layer.criterion}", "white", font, "lm")
+        _draw_colour_bar(image, layer, font)
+        path = folder / f"{layer.stem}_cluster-{row['cluster']:02}.png"
+        image.save(path, compress_level=2, dpi=(300, 300))
+        pictures.append(Picture(path, title))
     return pictures
+
+
+def _draw_colour_bar(image: Image.Image, layer: Layer, font: ImageFont.FreeTypeFont) -> None:
+    scale, draw = layer.scale(), ImageDraw.Draw(image)
+    left, top, height = image.width - 150, 130, image.height - 220
+    values = np.linspace(scale.norm.vmax or 0, scale.norm.vmin or 0, height)
+    bar = np.repeat(scale.to_rgba(values, bytes=True)[:, None, :3], 26, axis=1)
+    image.paste(Image.fromarray(bar), (left, top))
+    draw.text((left + 13, top - 30), layer.outcome.statistic_name, "white", font, "mm")
+    for row, value in ((0, values[0]), (height // 2, values[[0, -1]].mean()), (height, values[-1])):
+        draw.text((left + 36, top + row), f"{value:.3g}", "white", font, "lm")
 
 
 def viewer_scene(layers: Sequence[Layer], under: Volume | None) -> list[dict[str, Any]]:

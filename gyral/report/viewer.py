@@ -8,7 +8,6 @@ import base64
 import gzip
 from collections.abc import Mapping, Sequence
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from markupsafe import Markup
 from PIL import ImageColor
 
 from gyral.dataset.images import nifti_image
-from gyral.errors import ProcessingError
+from gyral.report.page import niivue_bundle
 from gyral.surface.mesh import Mesh
 from gyral.volume.image import Volume
 
@@ -28,13 +27,8 @@ Ramp = tuple[str, str]
 @cache
 def viewer_source() -> str:
     """JavaScript: NiiVue (BSD-2-Clause) as nilearn ships it, and our use of it."""
-    nilearn = find_spec("nilearn")  # found without the seconds that importing it takes
-    folder = Path(nilearn.origin).parent if nilearn and nilearn.origin else None
-    bundle = next(folder.rglob("niivue.umd.js"), None) if folder else None
-    if bundle is None:
-        raise ProcessingError("The NiiVue viewer was not found; install nilearn 0.14 or newer.")
     ours = Path(__file__).with_name("templates") / "viewer.js"
-    return "\n".join(path.read_text("utf-8") for path in (bundle, ours))
+    return "\n".join(path.read_text("utf-8") for path in (niivue_bundle(), ours))
 
 
 def viewer_script() -> Markup:

@@ -154,6 +154,9 @@ class LinearAnalysis(Inference, Analysis):
     """Estimate a variance for each level of this column (Welch's test)."""
     repeated: bool = False
     """People have several rows: paired tests and repeated measures."""
+    sphericity: bool = True
+    """With false, tests within people hold whatever the covariance between visits, as when people
+    change at different rates. It matters from three visits on."""
     random: str | None = None
     """Fit a mixed model with these random effects per person: `1` for an intercept, `time` for an
     intercept and a slope. Regional data only."""
@@ -170,6 +173,9 @@ class LinearAnalysis(Inference, Analysis):
         if self.random and self.permutes:
             raise ValueError("mixed models are not permuted; use repeated in place of random")
         special = [k for k in ("random", "unequal_variance", "covariate_map") if getattr(self, k)]
+        special += ['"sphericity": false'] * (not self.sphericity)
+        if not (self.sphericity or self.repeated):
+            raise ValueError('sphericity concerns analyses with "repeated": true')
         if len(special) > 1:
             raise ValueError(f"{special[0]} and {special[1]} cannot be combined")
         if self.blocks and not self.permutes:
@@ -329,6 +335,8 @@ class ModelFile(Options):
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:
         names = [analysis.name.lower() for analysis in self.analyses]
+        if "overview" in names:
+            raise ValueError("the name overview is taken by the study's overview")
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"two analyses are named {name}")

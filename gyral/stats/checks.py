@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from gyral.stats.algebra import basis, residualise, unit_columns
 from gyral.stats.formula import Design, Term, term_name
@@ -36,9 +37,12 @@ def _correlated_nuisance(design: Design, tested: Sequence[Term]) -> Iterator[str
         columns = unit_columns(design.matrix[:, design.columns_of(term)])
         return basis(residualise(columns, np.full((len(columns), 1), len(columns) ** -0.5)))
 
+    def variables(term: Term) -> set[str]:
+        return {variable for name in term for variable in design.factors[name].variables}
+
     for term in filter(None, tested):
         for other in design.terms:
-            if not other or other in tested or set(other) & set(term):
+            if not other or other in tested or variables(other) & variables(term):
                 continue
             r = np.linalg.svd(span(term).T @ span(other), compute_uv=False).max(initial=0)
             head_size = len(other) == 1 and is_head_size(other[0])
@@ -48,6 +52,28 @@ def _correlated_nuisance(design: Design, tested: Sequence[Term]) -> Iterator[str
                     f"{term_name(other)} correlates with the tested {term_name(term)} "
                     f"(|r| = {r:.2f}), so adjusting for it also removes part of the effect.{cure}"
                 )
+
+
+def slope_at_zero(design: Design, tested: Sequence[Term]) -> Iterator[str]:
+    """For a test of `age` alone in `age + I(age**2)`."""
+    for name in (term[0] for term in tested if len(term) == 1 and term[0] in design.frame):
+        for other, factor in design.factors.items():
+            if name in factor.variables and (other,) not in tested:
+                yield (
+                    f"Beside {other}, the term {name} is not the slope at a typical {name}. "
+                    f'"contrast": "{name}" tests the slope at the mean.'
+                )
+
+
+def few_people_change(design: Design, weights: np.ndarray, people: np.ndarray) -> Iterator[str]:
+    """For a test within people: one person who changes group must not carry it unnoticed."""
+    tested = pd.DataFrame(design.matrix @ weights.T).groupby(people)
+    changes = ((tested.max() - tested.min()) > 1e-9).any(axis=1)
+    if changes.mean() < 0.25:
+        yield (
+            f"The tested variable changes within only {changes.sum()} of {len(changes)} people, "
+            "and the test rests on them alone. If it should be constant per person, mend the table."
+        )
 
 
 def _looks_like_a_category(name: str, values: np.ndarray) -> Iterator[str]:

@@ -195,7 +195,7 @@ def find_level(typed: str, column: str, levels: Sequence[str]) -> str:
 
 def level_key(level: str) -> str:
     """Equal for 'Patient' and 'patient ', for '1' and '1.0', and for 'ses-01' and '1'."""
-    return name_key(label_key(level, "ses"))
+    return name_key(label_key(label_key(level), "ses"))
 
 
 def marginal_weights(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import TypeVar
 
@@ -82,22 +83,29 @@ class Features:
 
     def map(self, work: Callable[[np.ndarray, slice], Result], budget: Budget) -> list[Result]:
         """`work(values, which_features)` on every piece, in order."""
-        results: list[Result] = []
+        return list(self._results(work, budget))
+
+    def total(self, work: Callable[[np.ndarray, slice], np.ndarray], budget: Budget) -> np.ndarray:
+        """The sum of `work` over the pieces, without holding all its terms."""
+        return reduce(np.add, self._results(work, budget))
+
+    def _results(
+        self, work: Callable[[np.ndarray, slice], Result], budget: Budget
+    ) -> Iterator[Result]:
         with ThreadPoolExecutor(budget.threads) as pool:
             for block in self.blocks(budget):
-                results += self._map_block(work, block, pool)
-        return results
+                yield from self._map_block(work, block, pool)
 
     def _map_block(
         self,
         work: Callable[[np.ndarray, slice], Result],
         block: np.ndarray,
         pool: ThreadPoolExecutor,
-    ) -> list[Result]:
+    ) -> Iterator[Result]:
         values, first = self.read(block), int(block[0])
 
         def on_piece(start: int) -> Result:
             piece = values[:, start : start + self.piece_width]
             return work(piece, slice(first + start, first + start + piece.shape[1]))
 
-        return list(pool.map(on_piece, range(0, len(block), self.piece_width)))
+        yield from pool.map(on_piece, range(0, len(block), self.piece_width))

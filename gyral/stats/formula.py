@@ -5,6 +5,7 @@ are compared with a reference level but centred, and so are numbers. A main effe
 effect at the average of whatever it interacts with (type III), not at age 0 or in one group.
 """
 
+import ast
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -71,13 +72,13 @@ def term_name(term: Term) -> str:
 
 
 def _parse(formula: str) -> Any:
-    left, tilde, right = formula.rpartition("~")
+    left, tilde, right = formula.replace("^", "**").rpartition("~")  # R's I(age^2) is a power
     if tilde and left.strip():
         raise InputError(
             f"The formula '{formula}' has a left side. Write only '{right.strip()}'; what is "
             'explained comes from "data".'
         )
-    if re.search(r"(?<!\))(\^|\*\*)\s*\d", re.sub(r"\w\([^()]*\)|\{[^{}]*\}|`[^`]*`", ")", right)):
+    if re.search(r"(?<!\))\*\*\s*\d", re.sub(r"\w\([^()]*\)|\{[^{}]*\}|`[^`]*`", ")", right)):
         raise InputError(  # formula syntax would read age^2 as age, without a word
             f"In the formula '{formula}', a power of a variable must be written poly(age, 2) or "
             "I(age**2)."
@@ -109,7 +110,17 @@ def parse_terms(formula: str) -> list[Term]:
 def _factor_variables(factor: Any) -> frozenset[str]:
     if factor.eval_method.value == "lookup":
         return frozenset([factor.expr])
-    return frozenset(map(str, factor.required_variables))
+    if factor.eval_method.value == "literal":
+        if factor.expr != "1":
+            raise InputError(f"A formula cannot hold a bare {factor.expr}; compute within I(...).")
+        return frozenset()
+    # formulaic's own list leaves out the arguments of poly, bs and other fitted transforms.
+    quoted = re.findall(r"`([^`]+)`", factor.expr)
+    nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]+`", "0", factor.expr).strip(), mode="eval")))
+    functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+    functions += [node.value for node in nodes if isinstance(node, ast.Attribute)]
+    names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]
+    return frozenset([*quoted, *names])
 
 
 def formula_variables(formula: str) -> list[str]:

@@ -22,7 +22,7 @@ _ROWS_PER_PRODUCT = 256
 
 def shuffled_statistic(hypothesis: Hypothesis, features: Features, budget: Budget) -> Statistic:
     """t or F. Rearranging the few model columns instead of the data leaves one matrix product."""
-    if hypothesis.variance_groups is not None:
+    if hypothesis.variance_groups is not None or hypothesis.sandwich:
         return _refitted(hypothesis, features, budget)
     dtype = _precision(features)
 

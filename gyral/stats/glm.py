@@ -8,6 +8,7 @@ from scipy import special
 
 from gyral.stats.algebra import residualise
 from gyral.stats.hypothesis import Hypothesis
+from gyral.stats.sandwich import Sandwich
 
 Tail = Literal["two-sided", "positive", "negative"]
 
@@ -66,6 +67,8 @@ def fit(hypothesis: Hypothesis, rows: np.ndarray) -> Fit:
     """Least squares on rows by features. A feature that the model fits exactly gives NaN."""
     if hypothesis.variance_groups is not None:
         return _fit_unequal_variance(hypothesis, rows, hypothesis.variance_groups)
+    if hypothesis.sandwich:
+        return _fit_sandwich(hypothesis, rows, hypothesis.sandwich)
     projection = hypothesis.effect.T @ rows
     variance = _residual_variance(rows, residualise(rows, hypothesis.model), hypothesis.df)
     if hypothesis.rank == 1:
@@ -115,6 +118,21 @@ def _fit_unequal_variance(hypothesis: Hypothesis, rows: np.ndarray, groups: np.n
     statistic = np.where(np.isnan(pooled), np.nan, wald / (rank + spread * (2 - 6 / (rank + 2))))
     eta_squared = sum_of_squares(projection) / (sum_of_squares(projection) + pooled * hypothesis.df)
     return Fit(eta_squared, statistic, rank * (rank + 2) / (3 * spread), pooled**0.5, rank)
+
+
+def _fit_sandwich(hypothesis: Hypothesis, rows: np.ndarray, sandwich: Sandwich) -> Fit:
+    rank, projection = hypothesis.rank, hypothesis.effect.T @ rows
+    residuals = residualise(rows, hypothesis.model)
+    pooled = _residual_variance(rows, residuals, hypothesis.df)
+    scores = (sandwich.scores @ residuals).reshape(-1, rank, rows.shape[1])
+    covariance = np.einsum("piv,pjv->vij", scores, scores)
+    covariance += np.nan_to_num(1e-12 * pooled, nan=1.0)[:, None, None] * np.eye(rank)
+    df, untestable = np.full(len(pooled), sandwich.df), 0 * pooled
+    if rank == 1:
+        statistic = projection[0] / covariance[:, 0, 0] ** 0.5 + untestable
+        return Fit(projection[0] * hypothesis.effect_scale, statistic, df, pooled**0.5)
+    wald = np.einsum("iv,vij,jv->v", projection, np.linalg.inv(covariance), projection)
+    return _f_fit(wald * df / (df + rank - 1) / rank + untestable, df, pooled, rank)
 
 
 def fit_with_map(

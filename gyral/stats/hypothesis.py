@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 
 from gyral.errors import InputError
 from gyral.stats.algebra import basis, column_norms, residualise, spans
+from gyral.stats.sandwich import Sandwich
 
 Stratum = Literal["independent", "within", "between"]
 
@@ -31,6 +32,7 @@ class Hypothesis:
     transform: sparse.csr_array | None = None
     """From scans to rows, for repeated measures."""
     variance_groups: np.ndarray | None = None
+    sandwich: Sandwich | None = None
 
     @property
     def rank(self) -> int:

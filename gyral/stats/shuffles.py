@@ -29,7 +29,11 @@ class Shuffles:
 
 
 def shuffles_for(
-    hypothesis: Hypothesis, count: int, seed: int, blocks: np.ndarray | None = None
+    hypothesis: Hypothesis,
+    count: int,
+    seed: int,
+    blocks: np.ndarray | None = None,
+    with_map: bool = False,
 ) -> Shuffles:
     """Permute people where that is valid and has power; otherwise flip signs person by person.
 
@@ -37,10 +41,11 @@ def shuffles_for(
     is needed; with two visits the flip is the swap of the two. Permuting leaves a mean as it is,
     and mixes unequal variances.
     """
-    flips = needs_sign_flips(hypothesis)
-    if flips:
+    if needs_sign_flips(hypothesis):
         return sign_flips(hypothesis.person, count, seed)
-    return permutations(hypothesis.model, count, seed, blocks)
+    # With a covariate map no two people have the same row of the design.
+    design = hypothesis.person[:, None] if with_map else hypothesis.model
+    return permutations(design, count, seed, blocks)
 
 
 def needs_sign_flips(hypothesis: Hypothesis) -> bool:
@@ -100,7 +105,8 @@ def _arrangements(kinds: np.ndarray) -> list[np.ndarray]:
             yield ()
             return
         for chosen in itertools.combinations(people, len(places[kind])):
-            rest = tuple(person for person in people if person not in chosen)
+            taken = set(chosen)
+            rest = tuple(person for person in people if person not in taken)
             yield from (chosen + others for others in deal(rest, kind + 1))
 
     slots = np.concatenate(places)

@@ -18,11 +18,11 @@ from gyral.stats.features import Features
 from gyral.stats.layout import Layout
 from gyral.stats.spaces import cortex_layout, grayordinate_layout
 from workflows.group.context import Context
-from workflows.group.dataset import _screened, _warn_on_outliers, data_entries
+from workflows.group.dataset import data_entries, screened, warn_on_outliers
 from workflows.group.describe import describe_model, model_facts
 from workflows.group.design import needed_columns
 from workflows.group.inference import check_inference
-from workflows.group.linear import _test, _warn_on_design, model_for
+from workflows.group.linear import fit_and_infer, model_for, warn_on_design
 from workflows.group.maps import restricted
 from workflows.group.pairs import pairwise_test, plan_pairs
 from workflows.group.present import present_test
@@ -65,7 +65,7 @@ def plan_brainsync(context: Context, analysis: BrainSyncAnalysis) -> Callable[[]
     people = People(open_files(source, sample), places, volumes)
     warn_on_unlike_runs(context, people.of(list({*people.files, *(members or [])})))
     sample, model = model_for(linear, sample)
-    _warn_on_design(context, linear, source, model)
+    warn_on_design(context, linear, source, model)
     tested = _tested_layout(context, analysis, places)
     design = plan_pairs(analysis, model) if analysis.method == "pairwise" else None
 
@@ -219,10 +219,10 @@ def _atlas_test(
         Features.from_array(distances).select(columns),
         analysis.data.label or DISTANCE.label,
     )
-    dataset = _screened(context, analysis.data, source, features, layout, label)
-    _warn_on_outliers(context, sample, dataset)
+    dataset = screened(context, analysis.data, source, features, layout, label)
+    warn_on_outliers(context, sample, dataset)
     describe_model(context, linear, sample, model)
-    outcome = _test(context, linear, sample, model, dataset, None)
+    outcome = fit_and_infer(context, linear, sample, model, dataset, None)
     return present_test(
         context, analysis, sample, dataset, outcome, model, model_facts(linear, model)
     )

@@ -78,8 +78,8 @@ def load_dataset(context: Context, analysis: Analysis, source: Source, sample: S
     context.method(_describe(data, source, layout))
     if analysis.scale_by:
         features = _scaled(context, analysis.scale_by, source, sample, features)
-    dataset = _screened(context, data, source, features, layout, label)
-    _warn_on_outliers(context, sample, dataset)
+    dataset = screened(context, data, source, features, layout, label)
+    warn_on_outliers(context, sample, dataset)
     return dataset
 
 
@@ -118,7 +118,7 @@ def _scaled(
     return features.changed(scale)
 
 
-def _screened(
+def screened(
     context: Context, data: Data, source: Source, features: Features, layout: Layout, label: str
 ) -> Dataset:
     """Without features below the threshold, with gaps in a map, or the same in everyone."""
@@ -160,7 +160,7 @@ def _screened(
     return Dataset(features, layout, label, mean, not source.is_derivative).select(keep)
 
 
-def _warn_on_outliers(context: Context, sample: Sample, dataset: Dataset) -> None:
+def warn_on_outliers(context: Context, sample: Sample, dataset: Dataset) -> None:
     """A scan that is unlike the others nearly everywhere is often the wrong file or unit."""
     if len(sample) < 8 or len(dataset.layout) < 10:
         return
@@ -169,7 +169,7 @@ def _warn_on_outliers(context: Context, sample: Sample, dataset: Dataset) -> Non
         squares = np.nan_to_num(values - dataset.mean[where]) ** 2
         return squares @ (1 / squares.mean(axis=0))
 
-    spread = np.sqrt(np.sum(dataset.features.map(squared_z, context.budget), axis=0))
+    spread = np.sqrt(dataset.features.total(squared_z, context.budget))
     odd = np.flatnonzero(spread > _OUTLYING_SCAN * np.median(spread))
     if len(odd):
         context.warn(

@@ -46,6 +46,11 @@ def describe_model(
             "Variables were centred, so that a term is tested at the average of those it "
             "interacts with (type III)."
         )
+    if model.hypothesis.sandwich:
+        context.method(
+            "Standard errors came from a bias-reduced sandwich estimator over people, which does "
+            "not assume sphericity (Pustejovsky and Tipton 2018)."
+        )
     if analysis.unequal_variance:
         context.method(
             f"Each level of {analysis.unequal_variance} had its own variance, with approximate "

@@ -19,6 +19,8 @@ from gyral.stats.formula import (
 from gyral.stats.glm import variance_group_df
 from gyral.stats.hypothesis import Hypothesis, make_hypothesis, nuisance_only
 from gyral.stats.mixed import containment_df, root_mean_squares
+from gyral.stats.sandwich import make_sandwich
+from gyral.stats.shuffles import needs_sign_flips
 
 MAP_TERM = "covariate_map"
 
@@ -93,6 +95,18 @@ def build_model(analysis: LinearAnalysis, frame: pd.DataFrame, people: np.ndarra
         hypothesis = make_hypothesis(design.matrix, contrast.weights, repeated)
     if analysis.covariate_map and hypothesis.df < 2:
         raise InputError("Too few people to add a covariate map to this model.")
+    if not analysis.sphericity and hypothesis.stratum == "within":
+        sandwich = make_sandwich(hypothesis.effect, hypothesis.model, hypothesis.person)
+        hypothesis = replace(hypothesis, sandwich=sandwich)
+    if analysis.blocks and not needs_sign_flips(hypothesis) and not tests_map:
+        by_block = pd.Series(design.matrix @ contrast.weights[0]).groupby(
+            frame[analysis.blocks].to_numpy()
+        )
+        if (by_block.max() - by_block.min()).max() < 1e-9:
+            raise InputError(
+                f"{contrast.name} does not vary within the blocks of {analysis.blocks}, so "
+                "permuting within them cannot test it."
+            )
     if column := analysis.unequal_variance:
         groups = hypothesis.per_row(frame[column].to_numpy(str), column)
         groups = np.unique(groups, return_inverse=True)[1]

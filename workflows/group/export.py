@@ -11,7 +11,7 @@ from gyral.stats.layout import Layout, Vertices
 from workflows.group.context import Context
 from workflows.group.dataset import Dataset, load_dataset, without_incomplete
 from workflows.group.findings import save_map
-from workflows.group.publish import publish, sample_rows
+from workflows.group.publish import publish_summary, sample_rows
 from workflows.group.sample import choose_sample
 from workflows.group.sources import find_source
 
@@ -38,9 +38,11 @@ def plan_export(context: Context, analysis: ExportAnalysis) -> Callable[[], Path
             ]
             write_table(context.staging / "matrix.tsv", rows)
         shape = f"{len(sample):,} rows by {len(layout):,} {layout.noun}"
-        return publish(
-            context, analysis, sample, "group_export.html", shape=shape, label=dataset.label
+        note = (
+            "Read matrix.npy with numpy.load. Its rows are those of included.tsv, and its columns "
+            "those of features.tsv."
         )
+        return publish_summary(context, analysis, sample, f"{dataset.label}: {shape}.", note)
 
     return run
 

@@ -1,6 +1,8 @@
 """An outcome as tables and map files."""
 
+import tempfile
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from gyral.volume.image import Volume
 
 Row = dict[str, Any]
 
+_NAME_SLOT = "#" * 64
 _SIZE_COLUMNS = {"voxels": "volume_mm3", "vertices": "area_mm2"}
 
 
@@ -121,4 +124,16 @@ def save_map(folder: Path, stem: str, layout: Layout, values: np.ndarray, fill: 
                 gifti.save_maps(whole, path, part.hemisphere, [stem])
         else:
             dense[axis.volume_mask] = whole[tuple(axis.voxel[axis.volume_mask].T)]
-    cifti.save_dscalar(dense, folder / f"{stem}.dscalar.nii", [stem], axis)
+    header = _dense_header(layout.is_grayordinates)
+    header = header.replace(_NAME_SLOT.encode(), stem.ljust(len(_NAME_SLOT)).encode())
+    (folder / f"{stem}.dscalar.nii").write_bytes(header + dense.tobytes())
+
+
+@cache
+def _dense_header(with_volume: bool) -> bytes:
+    """All of a one-map CIFTI file but its values: nibabel takes a second to make it."""
+    axis = cifti.grayordinate_axis() if with_volume else cifti.cortex_axis()
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "empty.dscalar.nii")
+        cifti.save_dscalar(np.zeros(len(axis)), path, [_NAME_SLOT], axis)
+        return path.read_bytes()[: -4 * len(axis)]

@@ -62,9 +62,11 @@ def infer(
     context.method(f"{_ADJUSTMENTS[options.correction]} over {tests}, at {options.alpha:g}.")
     if options.correction == "none":
         return p, np.full(len(p), np.nan)
-    if count_p and options.correction in ("bonferroni", "holm", "hochberg", "hommel"):
-        if len(p) / options.permutations > options.alpha:
-            context.warn(f"{options.permutations} permutations are too few for {tests}; use max-t.")
+    if count_p and len(p) / options.permutations > options.alpha:
+        context.warn(
+            f"No p-value from {options.permutations:,} permutations is small enough to survive "
+            f"this correction over {tests} by itself. max-t has no such floor."
+        )
     return p, adjust_p(p, options.correction)
 
 

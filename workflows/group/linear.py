@@ -40,8 +40,8 @@ def plan_linear(context: Context, analysis: LinearAnalysis) -> Callable[[], Path
     if second:
         reason = f"missing output: {second.description}"
         sample = sample.without([None if data_entry(second, e) else reason for e in sample.entries])
-    sample, model = _model_for(analysis, sample)
-    _warn_on_design(context, analysis, source, model)
+    sample, model = model_for(analysis, sample)
+    warn_on_design(context, analysis, source, model)
 
     def run() -> Path:
         dataset = load_dataset(context, analysis, source, sample)
@@ -51,7 +51,7 @@ def plan_linear(context: Context, analysis: LinearAnalysis) -> Callable[[], Path
         if second:
             dataset, covariate = _covariate_map(context, analysis, second, sample, dataset)
         describe_model(context, analysis, sample, model)
-        outcome = _test(context, analysis, sample, model, dataset, covariate)
+        outcome = fit_and_infer(context, analysis, sample, model, dataset, covariate)
         facts = model_facts(analysis, model)
         return present_test(context, analysis, sample, dataset, outcome, model, facts)
 
@@ -69,7 +69,7 @@ def _check_combination(analysis: LinearAnalysis, source: Source) -> None:
         raise InputError('Give the mask and threshold in "data", not in covariate_map.')
 
 
-def _model_for(analysis: LinearAnalysis, sample: Sample) -> tuple[Sample, Model]:
+def model_for(analysis: LinearAnalysis, sample: Sample) -> tuple[Sample, Model]:
     try:
         model = build_model(analysis, sample.frame, sample.people)
         if model.hypothesis.stratum == "within":
@@ -84,23 +84,29 @@ def _model_for(analysis: LinearAnalysis, sample: Sample) -> tuple[Sample, Model]
     return sample, model
 
 
-def _warn_on_design(
+def warn_on_design(
     context: Context, analysis: LinearAnalysis, source: Source, model: Model
 ) -> None:
-    for warning in checks.design_warnings(model.design, model.contrast.terms):
-        context.warn(warning)
     within = model.hypothesis.stratum == "within"
+    warnings = list(checks.design_warnings(model.design, model.contrast.terms))
+    if not analysis.contrast:  # a written contrast means the slope at the mean
+        warnings += checks.slope_at_zero(model.design, model.contrast.terms)
+    if within and not model.tests_map:
+        warnings += checks.few_people_change(model.design, model.contrast.weights, model.people)
+    for warning in warnings:
+        context.warn(warning)
     adjusted = analysis.scale_by or any(map(checks.is_head_size, model.design.frame))
     if source.measure.grows_with_head and not adjusted and not within:
         context.warn(
             "This measure grows with head size, and the model does not account for it. Add TIV "
             'to the formula, or set "scale_by": "TIV".'
         )
-    if within and max(Counter(model.people).values()) > 2 and not analysis.permutes:
+    many_visits = max(Counter(model.people).values()) > 2
+    if within and many_visits and analysis.sphericity and not analysis.permutes:
         context.warn(
             "With more than two visits, parametric p-values assume that all differences between "
             "visits vary alike (sphericity), and are too small if people change at different "
-            'rates. max-t, cluster, tfce and "p_values": "permutation" do not assume it.'
+            'rates. "sphericity": false and the permutation methods do not assume it.'
         )
     if analysis.blocks and needs_sign_flips(model.hypothesis):
         context.warn(f"The blocks of {analysis.blocks} play no part: this test flips signs.")
@@ -116,7 +122,8 @@ def _harmonised(
     context.method(
         f"Differences in mean and variance between the {len(set(sites))} levels of {column} were "
         "removed with ComBat (Johnson et al. 2007; Fortin et al. 2018), protecting the model's "
-        f"terms; {column} stayed in the model, to account for that estimation (Nygaard et al. 2016)."
+        f"terms; {column} stayed in the model, to account for that estimation "
+        "(Nygaard et al. 2016)."
     )
     return replace(dataset, features=features)
 
@@ -146,7 +153,7 @@ def _covariate_map(
     return dataset.select(usable), features.select(np.flatnonzero(usable))
 
 
-def _test(
+def fit_and_infer(
     context: Context,
     analysis: LinearAnalysis,
     sample: Sample,
@@ -185,7 +192,9 @@ def _test(
             blocks = hypothesis.per_row(
                 sample.frame[analysis.blocks].to_numpy(str), analysis.blocks
             )
-        shuffles = shuffles_for(hypothesis, analysis.permutations, analysis.seed, blocks)
+        shuffles = shuffles_for(
+            hypothesis, analysis.permutations, analysis.seed, blocks, bool(covariate)
+        )
         if covariate:
             statistic = freedman_lane.shuffled_statistic_with_map(
                 hypothesis, features, covariate, model.tests_map, context.budget
@@ -198,7 +207,9 @@ def _test(
 
     p, p_corrected = infer(context, analysis, layout, fit.p(analysis.tail), permuting)
     plain = hypothesis.stratum != "within" and not analysis.random
-    columns = {"n": n_people} | effect_sizes(fit, model.contrast.compares_two_groups, plain)
+    with_r = plain and not needs_sign_flips(hypothesis)  # a mean or Welch's t is no correlation
+    with_d = plain and (model.contrast.compares_two_groups or model.contrast.terms == [()])
+    columns = {"n": n_people} | effect_sizes(fit, with_r, with_d)
     meaning = model.contrast.meaning if fit.rank == 1 else "partial \u03b7\u00b2"
     return Outcome(
         layout,

@@ -19,7 +19,7 @@ from gyral.stats.layout import Layout, Part, Vertices, Voxels
 from gyral.stats.spaces import cortex_layout, grayordinate_layout
 from gyral.surface.smoothing import smooth as smooth_on_surface
 from gyral.volume.image import Grid, Volume
-from gyral.volume.resample import FWHM_PER_SIGMA, resample, smooth
+from gyral.volume.resample import FWHM_PER_SIGMA, resample
 from workflows.group.context import Context
 from workflows.group.sources import Entry, Source
 
@@ -155,9 +155,9 @@ def smooth_part(part: Part, maps: np.ndarray, fwhm_mm: float) -> np.ndarray:
 
 def _smooth_volume(part: Voxels, values: np.ndarray, fwhm_mm: float) -> np.ndarray:
     known = np.isfinite(values)
-    if part.structure is None and known.all():
-        return smooth(Volume(values, part.grid.affine), fwhm_mm).data
     sigma = fwhm_mm / FWHM_PER_SIGMA / part.grid.voxel_mm
+    if part.structure is None and known.all():
+        return ndimage.gaussian_filter(values, sigma)  # mirrored at the edges, as in nilearn
     compartments = known.astype(np.int32) if part.structure is None else part.structure * known
     result = np.full_like(values, np.nan)
     for label, box in enumerate(ndimage.find_objects(compartments), 1):

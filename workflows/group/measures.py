@@ -71,12 +71,16 @@ MEASURES = {
     "csf-volume": _volume("CSF volume (ml)", "csf_ml"),
     "thickness": _shape("Cortical thickness (mm)", "thickness", "thickness_mm", 12),
     "curv": _shape("Mean curvature (1/mm)", "curv", "curv", 20),
-    "sulc": _shape("Convexity", "sulc", "sulc", 20),
-    "gyrification": _shape("Gyrification", "gyrification", "gyrification", 20),
+    "sulc": _shape("Average convexity (mm)", "sulc", "sulc", 20),
+    "depth": _shape("Sulcal depth (mm)", "depth", "depth_mm", 20),
+    "gyrification": _shape("Gyrification (1/mm)", "gyrification", "gyrification", 20),
+    "surface-ratio": _shape("Surface ratio", "surfaceratio", "surface_ratio", 20),
+    "complexity": _shape("Fractal dimension", "complexity", "complexity", 20),
     "area": _morph("Midthickness area (mm\u00b2)", "mid_area_mm2"),
     "white-area": _morph("White surface area (mm\u00b2)", "white_area_mm2"),
     "pial-area": _morph("Pial surface area (mm\u00b2)", "pial_area_mm2"),
     "cortical-volume": _morph("Cortical volume (ml)", "gm_ml"),
+    "cortical-wm-volume": _morph("White matter under the cortex (ml)", "wm_ml"),
     "fa": _diffusion("Fractional anisotropy", "fa"),
     "md": _diffusion("Mean diffusivity (mm\u00b2/s)", "md"),
     "ad": _diffusion("Axial diffusivity (mm\u00b2/s)", "ad"),
@@ -98,3 +102,11 @@ def find_measure(data: Data) -> Measure:
         return replace(measure, table_name="")
     table_name = measure.table_name.format(atlas=data.atlas or measure.default_atlas)
     return replace(measure, map_name="", table_name=table_name)
+
+
+def with_defaults(data: Data) -> Data:
+    """`data` with what its measure implies written out, so that a rerun cannot differ."""
+    if data.measure not in MEASURES or not (measure := find_measure(data)).map_name:
+        return data
+    implied = {"fwhm_mm": measure.fwhm_mm, "threshold": measure.threshold}
+    return data.model_copy(update={k: v for k, v in implied.items() if getattr(data, k) is None})

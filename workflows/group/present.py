@@ -25,8 +25,8 @@ from workflows.group.sample import Sample
 
 log = logging.getLogger(__name__)
 
-MAX_PLOTS = 12
-MAX_SLICED_CLUSTERS = 24
+MAX_PLOTS = 9
+MAX_SLICED_CLUSTERS = 40
 MAX_SLICED_UNCORRECTED = 6
 MAX_SHOWN_ROWS = 1000
 MAX_CLUSTER_MEANS = 100
@@ -155,7 +155,11 @@ def _present_maps(
     for name, inside, criterion, correction in views:
         found.append(find_clusters(neighbours, inside, outcome.statistic))
         rows = findings.cluster_rows(outcome, found[-1], correction, named)
-        write_table(staging / f"{name}.tsv", rows, findings.cluster_columns(outcome))
+        columns = findings.cluster_columns(outcome)
+        if name == "uncorrected":  # nothing in this table may pass for a corrected result
+            columns.remove("p_corrected")
+            rows = [{column: row[column] for column in columns} for row in rows]
+        write_table(staging / f"{name}.tsv", rows, columns)
         sheets[name] = rows
         section = _Section(criterion, correction != "none", rows)
         layer = group_maps.Layer(outcome, inside, criterion, section.is_corrected)
@@ -210,9 +214,7 @@ def _write_cluster_means(
     def sums(values: np.ndarray, where: slice) -> np.ndarray:
         return values.astype(float) @ (labels[inside[where], None] == numbers)
 
-    totals = np.zeros((len(sample), len(clusters)))
-    for part in dataset.features.select(inside).map(sums, context.budget):
-        totals += part
+    totals = dataset.features.select(inside).total(sums, context.budget)
     means = totals / [len(cluster.members) for cluster in clusters]
     rows = [
         row | {f"cluster_{number}": value for number, value in zip(numbers, own, strict=True)}

@@ -3,6 +3,7 @@
 import shlex
 import shutil
 from collections import Counter
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,12 @@ from gyral.dataset.files import write_json
 from gyral.dataset.records import FORMAT_VERSION, read_stamped
 from gyral.dataset.tables import Rows, write_table, write_workbook
 from gyral.report.citations import references_in
+from gyral.report.group_figures import Picture
 from gyral.report.page import write_page
 from gyral.settings.model import Analysis
 from gyral.stats.formula import sorted_levels
 from workflows.group.context import Context
+from workflows.group.measures import with_defaults
 from workflows.group.sample import Sample
 from workflows.group.sources import Entry
 
@@ -75,7 +78,8 @@ def publish(
     default_table = context.bids_dir / "participants.tsv"
     tables = context.model.participants or [default_table.absolute()] * default_table.exists()
     resolved = context.model.model_dump(mode="json", exclude={"analyses"})
-    resolved |= {"participants": tables, "analyses": [analysis.model_dump(mode="json")]}
+    explicit = analysis.model_copy(update={"data": with_defaults(analysis.data)})
+    resolved |= {"participants": tables, "analyses": [explicit.model_dump(mode="json")]}
     write_json(staging / "model.json", resolved)
     paths = [str(path.absolute()) for path in (context.bids_dir, context.out_dir)]
     model = str((context.folder / "model.json").absolute())
@@ -100,6 +104,23 @@ def publish(
     )
     _move_into_place(context, {"Command": command, "Methods": methods})
     return context.folder / "report.html"
+
+
+def publish_summary(
+    context: Context,
+    analysis: Analysis,
+    sample: Sample,
+    verdict: str,
+    note: str,
+    rows: Rows = (),
+    pictures: Sequence[Picture] = (),
+) -> Path:
+    """For analyses that estimate rather than test. `rows` become results.tsv."""
+    if rows:
+        write_table(context.staging / "results.tsv", rows)
+    sheets = {"results": rows} if rows else None
+    page: dict[str, Any] = {"verdict": verdict, "note": note, "rows": rows, "pictures": pictures}
+    return publish(context, analysis, sample, "group_summary.html", sheets, **page)
 
 
 def _move_into_place(context: Context, provenance: dict[str, Any]) -> None:

@@ -58,7 +58,8 @@ def _chosen(data: Data, names: Sequence[str], indices: Sequence[str | None] = ()
 
 
 def _derivative_columns(data: Data, source: Source, entries: Sequence[Entry]) -> pd.DataFrame:
-    rows, indices = [], {}
+    rows = []
+    indices: dict[str, str | None] = {}
     for entry in entries:
         table = read_table(entry.files[0])
         names = [name or "" for name in table.text("region")]
@@ -75,11 +76,12 @@ def _own_columns(
     context: Context, data: Data, source: Source, entries: Sequence[Entry], used: Collection[str]
 ) -> pd.DataFrame:
     session_column, covariates = context.model.session_column, set(map(name_key, used))
+    ids = {table.path: id_columns(table, session_column) for table in source.tables}
     candidates = [
         (table, name)
         for table in source.tables
         for name in table.columns
-        if name not in id_columns(table, session_column)
+        if name not in ids[table.path]
         and name_key(name) not in covariates
         and not re.fullmatch(r"column_\d+", name)
     ]

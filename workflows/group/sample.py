@@ -116,8 +116,8 @@ def _candidates(variables: Variables, source: Source) -> tuple[list[Entry], list
     entries = []
     for entry in listed:
         if entry.session_id:
-            found = data_entry(source, entry) or entry
-            entries.append(replace(found, session_id=found.session_id or entry.session_id))
+            own = data_entry(source, entry) or entry
+            entries.append(replace(own, session_id=own.session_id or entry.session_id))
         elif entry.key[0] not in with_sessions:
             entries += own_data.get(entry.key[0], [entry])
     used = {found.key for entry in entries if (found := data_entry(source, entry))}
@@ -145,7 +145,8 @@ def _not_selected(
         low = -np.inf if condition.min is None else condition.min
         high = np.inf if condition.max is None else condition.max
         kept: Collection[Value] = {value for value in numbers if low <= value <= high}
-        why = f"is outside {low:g} to {high:g}"
+        limits = (("below", condition.min), ("above", condition.max))
+        why = "is " + " or ".join(f"{side} {at:g}" for side, at in limits if at is not None)
     else:
         by_key = {level_key(_text(value)): value for value in present}
         for level in condition:

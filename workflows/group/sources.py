@@ -5,7 +5,8 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 from gyral.dataset.tables import Table, label_key, read_table
@@ -17,6 +18,11 @@ from workflows.group.measures import Measure, find_measure
 Key = tuple[str, str]
 """Participant and session as `label_key` gives them; the session may be empty."""
 
+# An id such as sub-01_ses-A_run-1, which is how BrainSuite and FreeSurfer users name folders.
+_SCAN_NAME = re.compile(
+    r"(sub-[^\W_]+)(?:_(ses-[^\W_]+))?(?:_(?:acq|ce|rec|run)-[^\W_]+)*(?:_T1w)?"
+)
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -27,7 +33,7 @@ class Entry:
     files: tuple[Path, ...] = ()
     """One, or one per hemisphere."""
 
-    @property
+    @cached_property
     def key(self) -> Key:
         return label_key(self.participant_id), label_key(self.session_id, "ses")
 
@@ -138,17 +144,20 @@ def _match_pattern(pattern: str) -> list[tuple[Path, dict[str, str]]]:
     if "{participant_id}" not in pattern:
         raise InputError(f"The pattern {pattern} needs {{participant_id}} where the id stands.")
     wildcard, expression = "", ""
-    for piece in re.split(r"(\{\w*\}|\*)", pattern):
+    pieces = re.split(r"(\{\w*\}|\*)", pattern)
+    for index, piece in enumerate(pieces):
         name = piece[1:-1]
         if piece in ("{participant_id}", "{session_id}"):
-            # An id starts at a word's edge, and takes a BIDS label whole.
-            new = rf"(?P<{name}>(?:sub|ses)-[^\W_]+|(?<!\d)[^/]+?(?!\d))"
+            # Next to a *, an id starts and ends at the edge of a word.
+            start = r"(?<![^\W_])(?=[^\W_])" if pieces[index - 2 : index] == ["*", ""] else ""
+            end = r"(?![^\W_])" if pieces[index + 1 : index + 3] == ["", "*"] else ""
+            new = rf"{start}(?P<{name}>(?:sub|ses)-[^\W_]++|[^/]+?){end}"
             expression += f"(?P={name})" if f"<{name}>" in expression else new
         elif re.fullmatch(r"\{\w*\}", piece):
             raise InputError(f"{piece} in {pattern} is none of participant_id, session_id, hemi.")
         else:
             expression += "[^/]*?" if piece == "*" else re.escape(piece)
-        if piece[:1] in ("{", "*"):
+        if index % 2:
             wildcard = wildcard.removesuffix("*") + "*"
         else:
             wildcard += glob.escape(piece)
@@ -160,7 +169,21 @@ def load_table(context: Context, path: Path) -> Table:
     table = read_table(path)
     for note in table.notes:
         context.warn(note)
-    return table
+    ids = table.text(id_columns(table, context.model.session_column)[0])
+    first_seen: dict[tuple[str | None, ...], int] = {}
+    kept, dropped = [], defaultdict(list)
+    for row, cells in enumerate(table.cells):
+        if ids[row] is None:
+            dropped["have no id"].append(str(table.lines[row]))
+        elif first_seen.setdefault(tuple(cells), row) != row:
+            dropped["repeat an earlier one exactly"].append(str(table.lines[row]))
+        else:
+            kept.append(row)
+    for why, lines in dropped.items():
+        context.warn(f"Rows of {path.name} that {why} were skipped: line {some(lines)}.")
+    return replace(
+        table, cells=[table.cells[r] for r in kept], lines=[table.lines[r] for r in kept]
+    )
 
 
 def id_columns(table: Table, session_column: str) -> list[str]:
@@ -181,7 +204,9 @@ def table_rows(table: Table, session_column: str) -> dict[Key, tuple[Entry, int]
         where = f"{table.path}, line {table.lines[row]}"
         if None in ids:
             raise InputError(f"{where}: {columns[ids.index(None)]} is empty. Fill in or remove it.")
-        entry = Entry(ids[0], ids[1] if len(ids) > 1 else "")
+        scan = _SCAN_NAME.fullmatch(ids[0])
+        participant, session = (scan[1], scan[2] or "") if scan else (ids[0], "")
+        entry = Entry(participant, ids[1] if len(ids) > 1 else session)
         if entry.key in rows:
             raise InputError(
                 f"{where}: {entry.label} is also on line {table.lines[rows[entry.key][1]]}. If the "

@@ -23,7 +23,8 @@ async function gyralViewer(element, scene) {
   const nv = new niivue.Niivue({
     backColor: [0, 0, 0, 1],
     crosshairColor: [1, 1, 1, 0.6],
-    crosshairWidth: 0.4,
+    crosshairWidth: 0.3,
+    crosshairGap: 6,
     dragAndDropEnabled: false,
     isNearestInterpolation: true,
     isRadiologicalConvention: false,

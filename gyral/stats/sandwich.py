@@ -1,0 +1,37 @@
+"""Standard errors that hold whatever the covariance of a person's visits.
+
+The bias-reduced sandwich estimator (CR2) with the Hotelling approximation to its degrees of
+freedom (Pustejovsky and Tipton 2018). For one group with equal visits it gives exactly the t test
+of people's own slopes, or Hotelling's multivariate test.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from gyral.errors import InputError
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    scores: sparse.csr_array
+    """From residuals to each person's contribution to each effect column."""
+    df: float
+
+
+def make_sandwich(effect: np.ndarray, model: np.ndarray, person: np.ndarray) -> Sandwich:
+    """`effect` and `model` are orthonormal, and each person's rows lie together."""
+    rank, blocks = effect.shape[1], []
+    for own in np.split(np.arange(len(person)), np.flatnonzero(np.diff(person)) + 1):
+        kept, directions = np.linalg.eigh(np.eye(len(own)) - model[own] @ model[own].T)
+        inflation = np.where(kept > 1e-8, np.maximum(kept, 1e-8) ** -0.5, 0)
+        blocks.append(effect[own].T @ (directions * inflation) @ directions.T)
+    scores = sparse.csr_array(sparse.block_diag(blocks))
+    fitted = scores @ model
+    gram = ((scores @ scores.T).toarray() - fitted @ fitted.T).reshape((len(blocks), rank) * 2)
+    variance = np.einsum("isjt,itjs->", gram, gram) + (np.einsum("isjs->ij", gram) ** 2).sum()
+    df = rank * (rank + 1) / max(variance, 1e-300) - rank + 1
+    if df < 1 or not np.allclose(np.einsum("isit->st", gram), np.eye(rank), atol=0.2):
+        raise InputError('Too few people carry this effect for "sphericity": false.')
+    return Sandwich(scores, float(df))

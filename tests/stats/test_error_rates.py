@@ -1,0 +1,143 @@
+"""Null simulations. `pytest -m slow -s tests/stats/test_error_rates.py` prints the full table."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import ndimage, stats
+
+from gyral.settings.model import LinearAnalysis
+from gyral.stats import freedman_lane, glm, permutation
+from gyral.stats.adjust import adjust_p
+from gyral.stats.combat import harmonise
+from gyral.stats.features import Budget, Features
+from gyral.stats.layout import Layout, Vertices, Voxels
+from gyral.stats.shuffles import shuffles_for
+from gyral.surface.mesh import icosphere
+from gyral.surface.smoothing import diffuse
+from gyral.volume.image import Grid
+from workflows.group.design import build_model
+
+SHAPE, PEOPLE, ARRANGEMENTS, ALPHA = (8, 8, 8), 30, 40, 0.05
+BY_PERMUTATION = ("max-t", "cluster", "tfce")
+REPEATED = {"formula": "group * time + age", "repeated": True}
+SCENARIOS = {
+    "nuisance covariate": {"formula": "group + age", "test": "group"},
+    "on a surface": {"formula": "group + age", "test": "group"},
+    "F test": {"formula": "site + age", "test": "site"},
+    "one sample": {"formula": "age", "test": "mean"},
+    "unequal variance": {"formula": "group + age", "test": "group", "unequal_variance": "group"},
+    "ComBat": {"formula": "group + age", "test": "group", "harmonise": "site"},
+    "group by time": {**REPEATED, "test": "group:time"},
+    "group, repeated": {**REPEATED, "test": "group"},
+    "random slopes": {**REPEATED, "test": "group:time"},
+    "random slopes, no sphericity": {**REPEATED, "test": "group:time", "sphericity": False},
+}
+
+
+def space(name):
+    """A layout, and a function that gives smooth noise on it."""
+    if name == "on a surface":
+        mesh = icosphere(3, 50)
+        everywhere = np.arange(mesh.n_vertices)
+        part = Vertices("L", mesh.vertices, mesh.faces, mesh.vertex_areas(), everywhere)
+        return Layout(
+            (part,)
+        ), lambda rng, n: diffuse(mesh, rng.normal(size=(len(everywhere), n)), 3).T
+
+    def noise(random, n):
+        fields = ndimage.gaussian_filter(
+            random.normal(size=(n, *SHAPE)), 1, mode="wrap", axes=(1, 2, 3)
+        )
+        return fields.reshape(n, -1) / fields.std()
+
+    return Layout((Voxels(Grid(SHAPE, np.eye(4)), np.arange(np.prod(SHAPE))),)), noise
+
+
+def design_for(name, random):
+    """Unequal groups that differ in age; in repeated designs some miss their last visit."""
+    patient = np.arange(PEOPLE) < 12
+    frame = pd.DataFrame({"person": np.arange(PEOPLE), "group": np.where(patient, "b", "a")})
+    frame["age"] = random.normal(size=PEOPLE) + patient
+    frame["site"] = random.permutation(np.repeat(list("xyz"), 10))
+    frame["age"] -= frame.age.mean()
+    if SCENARIOS[name].get("repeated"):
+        frame = frame.merge(pd.DataFrame({"time": [0.0, 1.0, 2.0]}), how="cross")
+        frame = frame[(frame.time < 2) | (frame.person % 5 > 0)]
+    return frame
+
+
+def null_data(name, frame, noise, random):
+    def column(values):
+        return np.asarray(values, float)[:, None]
+
+    data = noise(random, len(frame))
+    if name == "unequal variance":
+        data *= column(1 + 2 * (frame.group == "b"))
+    if name == "ComBat":
+        data = data * column(1 + (frame.site == "x")) + column(frame.site == "y")
+    if "time" in frame:
+        data += 2 * noise(random, PEOPLE)[frame.person] + column(frame.time)
+    if name.startswith("random slopes"):
+        data += 2 * noise(random, PEOPLE)[frame.person] * column(frame.time)
+    return data + 2 * column(frame.age)
+
+
+def error_rates(name, experiments):
+    random = np.random.default_rng(list(SCENARIOS).index(name))
+    analysis = LinearAnalysis(name="null", data={"measure": "vbm"}, **SCENARIOS[name])
+    layout, noise = space(name)
+    neighbours, rejected = layout.neighbours(), []
+    for experiment in range(experiments):
+        if experiment % 50 == 0:
+            frame = design_for(name, random)
+            model = build_model(analysis, frame, frame.person.to_numpy())
+        hypothesis, q = model.hypothesis, model.hypothesis.rank
+        features = Features.from_array(null_data(name, frame, noise, random))
+        if analysis.harmonise:
+            kept = model.design.matrix[:, :3]
+            features = harmonise(features, frame.site.to_numpy(str), kept, Budget())
+        fit = glm.fit(hypothesis, hypothesis.rows(features.read(np.arange(len(layout)))))
+        p = fit.p()
+        row = {"uncorrected": p[0] <= ALPHA}
+        row |= {m: adjust_p(p, m).min() <= ALPHA for m in ("fdr", "bonferroni", "holm")}
+        moves = shuffles_for(hypothesis, ARRANGEMENTS, experiment)
+        maps = freedman_lane.shuffled_statistic(hypothesis, features, Budget())(moves)
+        threshold = glm.critical_value(0.05, q, np.median(fit.df), "two-sided")
+        scores = (
+            permutation.max_score(q, "two-sided"),
+            permutation.cluster_score(neighbours, threshold, q, "two-sided"),
+            permutation.tfce_score(neighbours, q, "two-sided"),
+        )
+        for method, score in zip(BY_PERMUTATION, scores, strict=True):
+            result = permutation.permutation_test(
+                lambda own, maps=maps: maps[:1] if len(own) == 1 else maps[1:],
+                moves,
+                score,
+                Budget(),
+            )
+            row[method] = result.p_corrected.min() <= ALPHA
+        rejected.append(row)
+    return pd.DataFrame(rejected).mean()
+
+
+def assert_rates_hold(name, rates, experiments):
+    # A 99.9 % interval, because some sixty rates are checked against it.
+    low, high = np.array(stats.binom.interval(0.999, experiments, ALPHA)) / experiments
+    assert rates[list(BY_PERMUTATION)].between(low, high).all(), rates
+    if name == "random slopes":  # which break sphericity: the report warns of this very case
+        assert rates["uncorrected"] > high
+    else:
+        assert low <= rates["uncorrected"] and (rates <= high).all(), rates
+
+
+@pytest.mark.parametrize("name", ["nuisance covariate", "group by time"])
+def test_error_rates_hold_in_a_short_run(name):
+    assert_rates_hold(name, error_rates(name, 100), 100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_error_rates_hold(name):
+    rates = error_rates(name, 1000)
+    print(f"\n{name}:", ", ".join(f"{method} {rate:.3f}" for method, rate in rates.items()))
+    assert_rates_hold(name, rates, 1000)
