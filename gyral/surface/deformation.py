@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from gyral.surface.mesh import Mesh, dots
 from gyral.surface.proximity import free_room, intersecting_faces, vertex_normals
@@ -56,43 +57,54 @@ def deform(
     return _untangle(mesh.moved(points), mesh.vertices, white)
 
 
-def crossing_faces(white: Mesh, pial: Mesh, suspects: np.ndarray | None = None) -> np.ndarray:
+def crossing_faces(white: Mesh, pial: Mesh) -> np.ndarray:
     """True for each triangle that, on either surface, passes through itself or the other."""
-    n = white.n_vertices
-    apart = (white.vertices != pial.vertices).any(axis=1)
-    lifted = apart[white.faces].any(axis=1)
-    pial_faces = (np.arange(n) + n * apart)[white.faces[lifted]]
-    both = Mesh(np.vstack([white.vertices, pial.vertices]), np.vstack([white.faces, pial_faces]))
-    hit = intersecting_faces(
-        both, None if suspects is None else np.concatenate([suspects & ~apart, suspects])
-    )
-    crossing = hit[: len(lifted)]
-    crossing[lifted] |= hit[len(lifted) :]
-    return crossing
+    both, origins = _joined(white, pial)
+    return np.bincount(origins[intersecting_faces(both)], minlength=len(white.faces)) > 0
+
+
+def _joined(white: Mesh, pial: Mesh) -> tuple[Mesh, np.ndarray]:
+    """One mesh, pial vertices first, in which the two share whatever coincides.
+
+    Also gives the original number of each of its triangles.
+    """
+    n, apart = white.n_vertices, (white.vertices != pial.vertices).any(axis=1)
+    below = np.flatnonzero(apart[white.faces].any(axis=1))
+    faces = np.vstack([pial.faces, (np.arange(n) + n * apart)[white.faces[below]]])
+    origins = np.concatenate([np.arange(len(pial.faces)), below])
+    return Mesh(np.vstack([pial.vertices, white.vertices]), faces), origins
 
 
 def _untangle(mesh: Mesh, safe: np.ndarray, white: Mesh | None) -> Mesh:
     """Remove intersections by local smoothing or else by a return to the `safe` positions."""
-    points, average = mesh.vertices.copy(), neighbour_mean(mesh)
+    n, average = mesh.n_vertices, neighbour_mean(mesh)
+    whole = _joined(white, mesh)[0] if white else mesh.moved(mesh.vertices.copy())
+    points, faces = whole.vertices[:n], whole.faces
     movable = (points != safe).any(axis=1)
-    suspects = movable
+    suspects = np.pad(movable, (0, whole.n_vertices - n))
     for attempt in range(40):
-        moved = mesh.moved(points)
-        crossing = (
-            crossing_faces(white, moved, suspects) if white else intersecting_faces(moved, suspects)
-        )
-        suspects = np.zeros(mesh.n_vertices, bool)
-        suspects[mesh.faces[crossing]] = True
-        suspects &= movable
-        if not suspects.any():
+        crossing = faces[intersecting_faces(Mesh(whole.vertices, faces), suspects)]
+        suspects[:] = False
+        suspects[crossing % n] = True
+        suspects[:n] &= movable
+        guilty = np.flatnonzero(suspects)
+        if len(guilty) == 0:
             break
-        if attempt < 3:
-            rows = average[np.flatnonzero(suspects)]
+        if attempt % 6 == 0:  # only the surroundings can be affected for some time
+            faces = whole.faces[_near(whole.vertices, guilty)[whole.faces[:, 0]]]
+        if attempt < 2:
             for _ in range(3):
-                points[suspects] = (points[suspects] + rows @ points) / 2
-        elif attempt < 5:
-            points[suspects] = (points[suspects] + safe[suspects]) / 2
+                points[guilty] = (points[guilty] + average[guilty] @ points) / 2
+        elif attempt < 4:
+            points[guilty] = (points[guilty] + safe[guilty]) / 2
         else:
-            points[suspects] = safe[suspects]
-            movable &= ~suspects
+            points[guilty], movable[guilty] = safe[guilty], False
     return mesh.moved(points)
+
+
+def _near(points: np.ndarray, chosen: np.ndarray, cell_mm: float = 3.0) -> np.ndarray:
+    """True for the points in or beside a cell that holds a chosen one."""
+    cells = ((points - points[chosen].min(axis=0)) / cell_mm + 2).astype(int).T
+    marked = np.zeros(cells[:, chosen].max(axis=1) + 3, bool)
+    marked[tuple(cells[:, chosen])] = True
+    return ndimage.maximum_filter(marked, 3).take(np.ravel_multi_index(cells, marked.shape, "clip"))

@@ -22,8 +22,10 @@ _PIAL_PROFILE_MM = np.arange(-7, 9) * _SPACING_MM
 _WHITE_STIFFNESS = Stiffness(spacing=0.5, bending=0.6, tension=0.02)
 _GROWING_STIFFNESS = Stiffness(spacing=0.5, bending=0.5, tension=0.1, creasing=0.6)
 _PIAL_STIFFNESS = Stiffness(spacing=0.3, bending=0.6, tension=0.02, creasing=0.1)
-_VALLEY_DEPTH = 0.06
-P = dict(white_rounds=4, slope=0.5, pull=0.5, steps=8, osm=3, reach=1.0, window=2.4, gdepth=0.5)
+_VALLEY_RISE = 0.05
+_BANK_RISE = 0.25
+_CSF_WINDOW_MM = 2.4
+P = dict(white_rounds=4, slope=0.5, pull=0.5, steps=8, osm=2, reach=1.0, dip=0.08, gdepth=0.5)
 
 
 def place_white(start: Mesh, image: Volume, white_fraction: float = 0.5) -> Mesh:
@@ -47,9 +49,11 @@ def place_white(start: Mesh, image: Volume, white_fraction: float = 0.5) -> Mesh
 def place_pial(white: Mesh, image: Volume, cortex: np.ndarray, max_thickness_mm: float) -> Mesh:
     """Grow the white surface out to the CSF, or in a closed sulcus to its darkest sheet.
 
-    Outside the `cortex` mask the two surfaces coincide.
+    From a few millimetres outside the `cortex` mask on, the two surfaces coincide.
     """
-    mobility = cortex * np.clip(2 * diffuse(white, cortex.astype(float), 4) - 0.9, 0.05, 1)
+    # The taper lies outside the mask, so that it does not thin the cortex at its edge.
+    mobility = np.clip(5 * diffuse(white, cortex.astype(float), 30) - 0.1, 0, 1) + cortex
+    mobility = np.minimum(mobility, 1)
     reach = max_thickness_mm * mobility
     mesh = deform(
         white, np.full(len(cortex), 0.8), mobility, _GROWING_STIFFNESS, 8, mobility, white
@@ -63,9 +67,10 @@ def place_pial(white: Mesh, image: Volume, cortex: np.ndarray, max_thickness_mm:
             middle = sample(image, white.vertices + P["gdepth"] * link)
             grey = diffuse_weighted(white, middle.clip(1.6, 2.5), cortex * (height > 1), 20)
         profiles = _profiles(mesh, image, _PIAL_PROFILE_MM, order=1 if growing else 3)
+        profiles = diffuse(mesh, profiles, 2 if growing else 1)
         first = np.searchsorted(_PIAL_PROFILE_MM, np.minimum(0.5 - height, 0))
         edges = np.empty(len(first))
-        _outer_edges(profiles, first, grey.astype(np.float64), P["window"], edges)
+        _outer_edges(profiles, first, grey.astype(np.float64), P["dip"], edges)
         offsets = np.clip(_PIAL_PROFILE_MM[0] + edges, 0.6 - height, np.inf)
         offsets = diffuse(
             mesh, np.minimum(offsets, reach - height).clip(-1, 1), P["osm"] if growing else 1
@@ -98,7 +103,7 @@ def _nearest_descent(profiles: np.ndarray, offsets_mm: np.ndarray) -> tuple[np.n
 
 @numba.njit(cache=True)
 def _outer_edges(
-    profiles: np.ndarray, first: np.ndarray, grey: np.ndarray, window: float, edges: np.ndarray
+    profiles: np.ndarray, first: np.ndarray, grey: np.ndarray, dip: float, edges: np.ndarray
 ) -> None:
     """Where the grey matter ends, in mm from the start of each profile.
 
@@ -115,15 +120,22 @@ def _outer_edges(
                 lowest = k
             if values[k] < (grey[i] + CSF) / 2:
                 stop = min(stop, k + 3)
-            rising = values[k] > values[lowest] + _VALLEY_DEPTH and values[lowest] < grey[i] + 0.2
-            if rising or k == stop:
+            dipped = values[lowest] < grey[i] - dip
+            rise = values[k] - values[lowest]
+            if k == stop or rise > (_VALLEY_RISE if dipped else _BANK_RISE):
                 break
+        if not dipped:
+            # With no CSF to be seen, the banks grow until they meet.
+            edges[i] = (last if k == last else max(k - 3, lowest)) * _SPACING_MM
+            continue
         end = float(lowest)
         if first[i] < lowest < last and values[lowest + 1] >= values[lowest]:
             before, after = values[lowest - 1] - values[lowest], values[lowest + 1] - values[lowest]
             end += 0.5 * (before - after) / (before + after + 1e-9)
         csf = 0.0
-        for k in range(first[i], lowest + 1):
-            covered = min(end, k + 0.5) - max(end - window / _SPACING_MM, k - 0.5)
-            csf += max(covered, 0.0) * min(max((grey[i] - values[k]) / (grey[i] - CSF), 0.0), 1.0)
+        for k in range(lowest, first[i] - 1, -1):
+            if values[k] >= grey[i]:
+                break
+            covered = min(end, k + 0.5) - max(end - _CSF_WINDOW_MM / _SPACING_MM, k - 0.5)
+            csf += max(covered, 0.0) * min((grey[i] - values[k]) / (grey[i] - CSF), 1.0)
         edges[i] = (end - csf) * _SPACING_MM

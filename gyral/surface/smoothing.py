@@ -87,9 +87,9 @@ def diffuse(mesh: Mesh, values: np.ndarray, passes: int) -> np.ndarray:
 
     `values` has the vertices on its first axis.
     """
-    step = (0.75 * neighbour_mean(mesh) + 0.25 * sparse.eye_array(mesh.n_vertices)).tocsr()
+    step = (0.75 * neighbour_mean(mesh)).astype(np.result_type(values, np.float32))
     for _ in range(passes):
-        values = step @ values
+        values = step @ values + 0.25 * values
     return values
 
 

@@ -6,7 +6,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import cg
 
 from gyral.errors import ProcessingError
-from gyral.surface.mesh import Mesh, lengths, midway
+from gyral.surface.mesh import Mesh, dots, lengths, midway
 from gyral.surface.proximity import distance_to, free_room
 from gyral.surface.ribbon import voxels_inside
 from gyral.volume.image import Grid, Volume, grid_around
@@ -72,7 +72,7 @@ def projection_thickness(white: Mesh, pial: Mesh, tissue: Volume) -> np.ndarray:
     depth, thickness = np.zeros((2, grey.size), np.float32)
     depth[voxels] = from_white
     # Blurred CSF in a closed sulcus shows as a dip, which the last step is shortened by.
-    last_step = _PROJECTION_VOXEL_MM / 2 - 1.0 * np.clip(2 - values[grey], 0, 0.5)
+    last_step = _PROJECTION_VOXEL_MM / 2 - np.clip(2 - values[grey], 0, 0.5)
     thickness[voxels] = from_white + np.where(to_csf < 2 * _PROJECTION_VOXEL_MM, to_csf, last_step)
     offsets = np.delete(np.argwhere(np.ones((3, 3, 3))) - 1, 13, axis=0)
     order = np.argsort(-from_white)
@@ -109,14 +109,19 @@ def _mean_at(values: np.ndarray, known: np.ndarray, grid: Grid, mesh: Mesh) -> n
 def _distance(level: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Distance in mm from the wanted voxels to where `level` rises through zero."""
     nearest = ndimage.distance_transform_edt(level < 0, return_distances=False, return_indices=True)
-    there, here = nearest[:, wanted].astype(np.float32), np.array(np.nonzero(wanted), np.float32)
-    distance = lengths((here - there).T)
-    # The boundary lies between the nearest voxel beyond it and one step back from there.
-    beyond = ndimage.map_coordinates(level, there, order=0)
-    before = ndimage.map_coordinates(level, there + (here - there) / distance, order=1)
-    return (
-        distance - np.clip(beyond / np.maximum(beyond - before, 1e-6), 0, 1)
-    ) * _PROJECTION_VOXEL_MM
+    there = nearest[:, wanted]
+    apart, index = (
+        (there - np.array(np.nonzero(wanted))).T,
+        np.ravel_multi_index(there, level.shape),
+    )
+    strides = np.array(wanted.strides)
+    slope = (
+        level.take(index[:, None] + strides, mode="clip")
+        - level.take(index[:, None] - strides, mode="clip")
+    ) / 2
+    # The nearest voxel lies a little beyond the boundary and to one side: measure to the plane.
+    to_plane = (dots(apart, slope) - level.take(index)) / np.maximum(lengths(slope), 1e-6)
+    return np.clip(to_plane, lengths(apart) - 1, lengths(apart)) * _PROJECTION_VOXEL_MM
 
 
 @numba.njit(cache=True)

@@ -36,7 +36,7 @@ _METHODS = {
 }
 # By the suffix of the file: its column in the tables, unit and description.
 _MEASURES = {
-    "thickness": ("thickness_mm", "mm", "Cortical thickness."),
+    "thickness": ("thickness_mm", "mm", "Cortical thickness; NaN on the medial wall."),
     "curv": ("curv", "1/mm", "Mean curvature of the white surface, positive in sulci."),
     "sulc": ("sulc", "mm", "Average convexity, positive in sulci."),
     "depth": ("depth_mm", "mm", "Sulcal depth: distance from the hemisphere's convex hull."),
@@ -64,7 +64,7 @@ def measure_cortex(
     white, pial = gifti.load_mesh(cortex.white), gifti.load_mesh(cortex.pial.mesh)
     middle, mask = midway(white, pial), gifti.load_maps(spheres.cortex_mask) > 0
     maps = {
-        "thickness": _thickness(white, pial, inputs, method) * mask,
+        "thickness": _thickness(white, pial, inputs, method),
         "curv": gifti.load_maps(spheres.curv),
         "sulc": gifti.load_maps(spheres.sulc),
         "depth": shape.hull_depth(middle),
@@ -83,7 +83,8 @@ def measure_cortex(
         sidecar = _sidecar(name) | ({"ThicknessMethod": method} if name == "thickness" else {})
         result.native[name] = job.output(f"hemi-{hemi}_{name}.shape.gii", **sidecar)
         result.fslr[name] = job.output(f"hemi-{hemi}_{_FSLR}_{name}.shape.gii", **sidecar)
-        gifti.save_maps(values, result.native[name], hemi, [name])
+        native = np.where(mask, values, np.nan) if name == "thickness" else values
+        gifti.save_maps(native, result.native[name], hemi, [name])
         gifti.save_maps(np.where(wanted, matrix @ values, np.nan), result.fslr[name], hemi, [name])
     interpolate = SphereLocator(in_fslr).matrix(target.vertices)
     for kind, mesh in (("white", white), ("midthickness", middle), ("pial", pial)):
@@ -121,12 +122,8 @@ def collect_maps(
             path = job.output(f"hemi-{hemi}_{_FSLR}_{name}", **_sidecar("thickness"), FWHM=width)
             gifti.save_maps(smoothed, path, hemi, ["thickness"])
 
-    shown, meshes = {}, {}
-    for cortex in cortices:
-        inside = gifti.load_maps(cortex.spheres.cortex_mask) > 0
-        native = gifti.load_maps(maps[cortex.hemi].native["thickness"])
-        shown[cortex.hemi] = np.where(inside, native, np.nan)
-        meshes[cortex.hemi] = gifti.load_mesh(cortex.spheres.inflated)
+    shown = {hemi: gifti.load_maps(files.native["thickness"]) for hemi, files in maps.items()}
+    meshes = {cortex.hemi: gifti.load_mesh(cortex.spheres.inflated) for cortex in cortices}
     caption = (
         "Expect thin cortex behind the central sulcus and in the occipital lobe, and thick cortex "
         "in the insula and at the temporal pole. Isolated thick patches point to dura or vessels."
@@ -149,7 +146,8 @@ def measure_regions(
     tables: dict[str, list[Row]] = {name: [] for name in (*atlases, *(own.name for own in custom))}
     shown, meshes, interior = {}, {}, load_labels(ribbon)
     # Ventricles and deep nuclei lie inside the white surfaces too.
-    cerebral = np.isin(load_labels(labels).data, (2, 41, 77)) | (load_labels(labels).data >= 1000)
+    ids = load_labels(labels).data
+    cerebral = np.isin(ids, (2, 41, 77)) | (ids >= CORTEX_BASE["L"])
     for cortex in cortices:
         hemi, sphere = cortex.hemi, gifti.load_mesh(cortex.spheres.fsaverage)
         white, pial = gifti.load_mesh(cortex.white), gifti.load_mesh(cortex.pial.mesh)
