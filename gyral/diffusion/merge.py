@@ -48,9 +48,13 @@ def place_series(
         rigid, image = rough, baseline
         if susceptibility is not None and encoding.axis:
             axis = encoding.voxel_axis(grid)
-            shift = sample(susceptibility, map_points(np.linalg.inv(rough), grid.points()), clamp=True)
+            shift = sample(
+                susceptibility, map_points(np.linalg.inv(rough), grid.points()), clamp=True
+            )
             image = unwarp(baseline, baseline.like(np.float32(gain) * shift), axis)
-            rigid = align(reference, image, cost="correlation", mask=region, start=rough, samples=20_000)
+            rigid = align(
+                reference, image, cost="correlation", mask=region, start=rough, samples=20_000
+            )
         cost = mismatch(reference, image, rigid, cost="correlation", mask=region)
         moved = resample(image, reference.grid, rigid).data
         both = brain & (moved > 0) & (reference.data > 0)
@@ -60,4 +64,6 @@ def place_series(
     if len(gains) == 1:
         return best
     relation = "like" if best.gain > 0 else "opposite to"
-    return replace(best, note=f"was found from its images to be encoded {relation} the first series")
+    return replace(
+        best, note=f"was found from its images to be encoded {relation} the first series"
+    )

@@ -14,19 +14,20 @@ from scipy import linalg
 
 from gyral.diffusion.gradients import Gradients
 from gyral.diffusion.poses import HEAD_RADIUS_MM, Frame, Poses, Probe, motion_parameters
-from gyral.diffusion.prediction import bands, brightness, fit_precision
+from gyral.diffusion.prediction import bands, brightness, fit_precision, leave_one_out
 from gyral.volume.align import align, parameter_matrix, sample_points, within_view
 from gyral.volume.bspline import padded, values_and_gradients
 from gyral.volume.filters import gaussian
 from gyral.volume.image import Volume
 from gyral.volume.morphology import dilate, erode
 
-_LEVELS = ((4.0, 8_000), (2.0, 20_000), (0.8, 50_000))  # blur (sigma, mm) and sample points
+_LEVELS = ((4.0, 6_000), (2.0, 15_000), (0.8, 40_000))  # blur (sigma, mm) and sample points
 _MARGIN_MM, _INSET_MM, _SHADING_MM = 6.0, 6.0, 8.0
 _INDEPENDENT_POINTS = 2_000  # what the sample is worth against the priors: its errors correlate
 _STEP_MM = 0.3  # typical motion between volumes; the prior has heavy tails
 _EDDY_MM, _EDDY_SCATTER_MM = 3.0, 0.15
-_SETTLED_MM = 0.02
+_SETTLED_MM, _LONGEST_STEP_MM = 0.04, 6.0
+_HESSIAN_POINTS = 5_000
 _RIGID_UNITS = np.repeat([1.0, 1 / HEAD_RADIUS_MM], 3)  # so that all parameters are in mm
 
 
@@ -65,7 +66,9 @@ def estimate_motion(problem: MotionProblem, start: Poses, only_finest: bool = Fa
 
     def texture(members: np.ndarray) -> Volume:
         """The mean image over its local mean in the brain."""
-        total = np.reshape(sum(everywhere.read(problem.frames[i], poses, i) for i in members), brain.shape)
+        total = np.reshape(
+            sum(everywhere.read(problem.frames[i], poses, i) for i in members), brain.shape
+        )
         inside, sigma = brain.data.astype(np.float32), _SHADING_MM / brain.voxel_mm
         local = gaussian(total * inside, sigma) + 1e-4 * total.mean()
         return brain.like(total * (gaussian(inside, sigma) + 1e-4) / local)
@@ -112,41 +115,33 @@ def _refine_band(
 ) -> None:
     """Align the band's volumes to each other, changing `poses` in place."""
     frames = [problem.frames[index] for index in band]
-    splines = [padded(gaussian(f.image.data, blur_mm / f.image.voxel_mm)) for f in frames]
-    weighted = not problem.table.unweighted[band[0]]
-    terms = probe.terms if weighted else probe.terms[:, :0]
-    _, series = np.unique([frame.series for frame in frames], return_inverse=True)
+    splines = [padded(_edges(frame.image, blur_mm)) for frame in frames]
+    terms = probe.terms[:, :0] if problem.table.unweighted[band[0]] else probe.terms
     for _ in range(problem.iterations):
-        signal, slopes, seen = _read_band(frames, splines, series, poses, band, probe)
+        signal, slopes, seen = _read_band(frames, splines, poses, band, probe)
         table = poses.gradients_in_reference(problem.table)[band]
         levels = brightness(signal, table)
         signal /= levels[:, None]
+        slopes /= levels[:, None, None]
         precision = fit_precision(signal, table)
         surprise = precision.astype(np.float32) @ signal
         # Student's t: voxels that no smooth signal explains (dropout, pulsation) count less.
-        misfit = np.maximum(np.sum(surprise * signal, axis=0), 0) / (len(band) - 1)
-        weights = 1 / (0.5 + 0.5 * misfit / max(misfit.mean(), 1e-12))
-        roots = np.sqrt(weights * seen * _INDEPENDENT_POINTS / len(weights))
-
-        sensitivities = []
-        for number, slope in enumerate(slopes):
-            members = np.flatnonzero(series == number)
-            slope = slope / levels[members].sum()
-            turn = poses.rigid[band[members[len(members) // 2]], :3, :3]
-            in_head = slope @ turn
-            torque = np.cross(probe.points - poses.centre, in_head) / HEAD_RADIUS_MM
-            along = slope @ frames[members[0]].direction
-            sensitivities.append(np.hstack([in_head, torque, along[:, None] * terms]))
+        misfit = np.maximum(np.sum(surprise * signal, axis=0), 0)
+        weights = seen / (0.5 + 0.5 * misfit / max(misfit.mean(), 1e-12))
+        roots = np.sqrt(weights * _INDEPENDENT_POINTS / len(weights)).astype(np.float32)
+        # A volume's own slopes are noisy, and the band's mean is nearly flat at high b-values.
+        blend = 0.5 * leave_one_out(precision) + np.float32(0.5 / len(band))
+        slopes = np.tensordot(blend, slopes, 1) * roots
+        headings = [poses.rigid[i, :3, :3].T @ problem.frames[i].direction for i in band]
+        offsets = (probe.points - poses.centre) / HEAD_RADIUS_MM
         hessian, gradient = _normal_equations(
-            np.array(sensitivities) * roots[:, None],
-            surprise * roots,
-            precision,
-            series,
+            slopes, surprise * roots, precision, np.array(headings), offsets, terms
         )
         _add_priors(hessian, gradient, problem, poses, band, allow_jumps=blur_mm < _LEVELS[0][0])
         size = gradient.size
         step = -linalg.solve(hessian.reshape(size, size), gradient.ravel(), assume_a="sym")
         step = step.reshape(gradient.shape)
+        step /= max(np.abs(step).max() / _LONGEST_STEP_MM, 1)
         for index, change in zip(band, step, strict=True):
             poses.rigid[index] @= parameter_matrix(change[:6] * _RIGID_UNITS, poses.centre)
         poses.eddy[band, : terms.shape[1]] += step[:, 6:]
@@ -154,39 +149,60 @@ def _refine_band(
             break
 
 
-def _read_band(
-    frames: list[Frame],
-    splines: list[np.ndarray],
-    series: np.ndarray,
-    poses: Poses,
-    band: np.ndarray,
-    probe: Probe,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Corrected signals, each series' summed image gradient, and the points that all volumes saw.
+def _edges(image: Volume, blur_mm: float) -> np.ndarray:
+    """A band-pass filter: broad changes of brightness come from anisotropy, not from motion."""
+    fine, broad = (gaussian(image.data, mm / image.voxel_mm) for mm in (blur_mm, 2 * blur_mm + 4))
+    return fine - 0.85 * broad
 
-    The summed gradient stands in for each volume's own, whose noise would bias the step.
-    """
+
+def _read_band(
+    frames: list[Frame], splines: list[np.ndarray], poses: Poses, band: np.ndarray, probe: Probe
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Corrected signals, their slopes along the head's axes, and the points all volumes saw."""
     signal = np.empty((len(band), len(probe.points)), np.float32)
+    slopes = np.empty((len(band), 3, len(probe.points)), np.float32)
     seen = np.ones(len(probe.points), bool)
-    slopes = np.zeros((series.max() + 1, len(probe.points), 3))
+    # Without the eddy currents' Jacobian: the step ignores it, so it would feed back unchecked.
+    one_of_each = {frame.series: frame for frame in frames}
+    stretches = {n: probe.along_encoding(f, 0 * poses.eddy[0])[1] for n, f in one_of_each.items()}
     for row, (frame, spline) in enumerate(zip(frames, splines, strict=True)):
-        points, stretch = probe.locate(frame, poses, band[row])
+        points, stretch = probe.locate(frame, poses, band[row])[0], stretches[frame.series]
         to_voxel = np.linalg.inv(frame.image.affine)
         values, gradients = values_and_gradients(spline, to_voxel, points.astype(float))
         signal[row] = values * stretch
-        slopes[series[row]] += stretch[:, None] * (gradients @ to_voxel[:3, :3])
+        slopes[row] = (to_voxel @ poses.rigid[band[row]])[:3, :3].T @ gradients.T * stretch
         seen &= within_view(frame.image.shape, frame.image.affine, points)
     return signal, slopes, seen
 
 
 def _normal_equations(
-    sensitivities: np.ndarray, surprise: np.ndarray, precision: np.ndarray, series: np.ndarray
+    slopes: np.ndarray,
+    surprise: np.ndarray,
+    precision: np.ndarray,
+    headings: np.ndarray,
+    offsets: np.ndarray,
+    terms: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The Hessian as (volume, parameter, volume, parameter) and the gradient."""
-    products = np.array([[one.T @ other for other in sensitivities] for one in sensitivities])
-    hessian = precision[:, :, None, None] * products[series[:, None], series]
-    gradient = np.array([row @ sensitivities[s] for row, s in zip(surprise, series, strict=True)])
-    return np.ascontiguousarray(hessian.transpose(0, 2, 1, 3)), gradient
+    """The Hessian as (volume, parameter, volume, parameter), and the gradient."""
+    count, size = len(slopes), 6 + terms.shape[1]
+    stride = max(len(offsets) // _HESSIAN_POINTS, 1)
+    x, y, z = np.ascontiguousarray(offsets.T, np.float32)
+    rows = np.empty((size, len(offsets)), np.float32)
+    some = np.empty((count, *rows[:, ::stride].shape), np.float32)
+    gradient = np.empty((count, size))
+    for volume, slope in enumerate(slopes):
+        rows[:3] = dx, dy, dz = slope
+        rows[3], rows[4], rows[5] = y * dz - z * dy, z * dx - x * dz, x * dy - y * dx
+        rows[6:] = terms.T * (headings[volume].astype(np.float32) @ slope)
+        gradient[volume], some[volume] = rows @ surprise[volume], rows[:, ::stride]
+    flat = some.reshape(count * size, -1)
+    hessian = (flat @ flat.T).reshape(count, size, count, size) * (
+        stride * precision[:, None, :, None]
+    )
+    # Moving all volumes alike changes nothing between them: leave that to the priors.
+    hessian -= hessian.mean(axis=0)
+    hessian -= hessian.mean(axis=2, keepdims=True)
+    return hessian, gradient - gradient.mean(axis=0)
 
 
 def _add_priors(

@@ -150,7 +150,7 @@ def _shore(table: Gradients, radial_order: int) -> np.ndarray:
     zeta, weight = 700.0, 1e-8
     basis = shore_matrix(radial_order, zeta, dipy_table(table))
     radial, angular = n_shore(radial_order), l_shore(radial_order)
-    normal = basis.T @ basis + weight * (radial.T @ radial + angular.T @ angular)
+    normal = basis.T @ basis + weight * (radial + angular)
     to_sphere = shore_matrix_odf(radial_order, zeta, _sphere().vertices)
     return _projection() @ to_sphere @ np.linalg.solve(normal, basis.T)
 

@@ -13,6 +13,7 @@ from gyral.diffusion.motion import MotionProblem
 from gyral.diffusion.poses import Frame, Poses, Probe
 from gyral.diffusion.prediction import bands, brightness, fit_precision, leave_one_out
 from gyral.volume.image import Grid, Volume
+from gyral.volume.morphology import erode
 from gyral.volume.resample import sample
 from gyral.volume.transforms import map_points
 
@@ -33,6 +34,8 @@ class Outliers:
 def find_outliers(problem: MotionProblem, poses: Poses, threshold_sd: float = 4.0) -> Outliers:
     region = problem.region
     brain = problem.brain.cropped(region.data, 2)
+    # A slice that grazes the brain changes much with the least error in its position.
+    brain = brain.like(erode(brain.data, brain.voxel_mm, 4.0))
     probe = Probe(brain.grid.points(), poses, problem.susceptibility)
     slices = max(frame.image.shape[frame.slice_axis] for frame in problem.frames)
     scores = np.full((len(problem.frames), slices), np.nan)

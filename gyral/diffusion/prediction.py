@@ -15,11 +15,12 @@ _SMALLEST_BAND = 10
 def bands(table: Gradients) -> list[np.ndarray]:
     """Weighted volumes that predict each other: a shell, or sparse neighbouring shells joined."""
     joined: list[np.ndarray] = []
+    wanted = 0
     for shell in shells(table.bvals):
-        if joined and len(joined[-1]) < _SMALLEST_BAND:
-            joined[-1] = np.union1d(joined[-1], shell)
+        if joined and len(joined[-1]) < wanted:
+            joined[-1], wanted = np.union1d(joined[-1], shell), 2 * _SMALLEST_BAND
         else:
-            joined.append(shell)
+            joined, wanted = [*joined, shell], _SMALLEST_BAND
     if len(joined) > 1 and len(joined[-1]) < 6:
         joined[-2:] = [np.union1d(*joined[-2:])]
     return joined

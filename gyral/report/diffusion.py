@@ -86,7 +86,9 @@ def save_streamlines(path: Path, streamlines: list[np.ndarray]) -> None:
 
 def save_connectome(path: Path, counts: np.ndarray) -> None:
     figure, panel = new_chart(6.5, 5.5)
-    shown = panel.imshow(np.where(counts > 0, counts, np.nan), norm="log", vmin=1, vmax=counts.max() + 2)
+    shown = panel.imshow(
+        np.where(counts > 0, counts, np.nan), norm="log", vmin=1, vmax=counts.max() + 2
+    )
     panel.set(xlabel="Region", ylabel="Region")
     figure.colorbar(shown, label="Streamlines")
     figure.savefig(path)

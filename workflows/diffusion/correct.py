@@ -31,6 +31,7 @@ from workflows.distortion.stages import EpiAlignment
 from workflows.engine import Job, stage
 
 _MARGIN_MM = 6.0
+_IMPLAUSIBLE_EDDY_MM = 12.0
 _MANY_OUTLIERS_PERCENT, _LITTLE_COVERAGE_PERCENT = 5.0, 80.0
 
 
@@ -90,7 +91,9 @@ def estimate_head_motion(
             )
         )
         if placements[-1].note and number:
-            job.warn(f"{series.name} {placements[-1].note}. Add PhaseEncodingDirection to be certain.")
+            job.warn(
+                f"{series.name} {placements[-1].note}. Add PhaseEncodingDirection to be certain."
+            )
     gains, scales = [p.gain for p in placements], [p.scale for p in placements]
     frames = _with_factors(frames, gains, scales)
 
@@ -112,7 +115,9 @@ def estimate_head_motion(
             outliers = find_outliers(problem, poses, options.outlier_sd)
             damaged = np.flatnonzero(outliers.flagged.any(axis=1))
             mended = {f"volume{index}": outliers.frames[index].image.data for index in damaged}
-        _report_motion(job, poses, outliers, table, brain, prepared.series, options.replace_outliers)
+        _report_motion(
+            job, poses, outliers, table, brain, prepared.series, options.replace_outliers
+        )
         eddy = "" if field == "none" else f" and {field} eddy-current fields"
         job.method(
             f"Head motion{eddy} in the diffusion series were estimated against a Gaussian-process "
@@ -215,10 +220,20 @@ def _report_motion(
     job.measure("fd_max_mm", np.nanmax(steps), "Largest framewise displacement", "mm", "high")
     job.measure("eddy_rms_mm", eddy_mm[~table.unweighted].mean(), "Eddy-current displacement", "mm")
     job.measure("outlier_slices_percent", percent, "Slices that lost signal", "%", "high")
+    if eddy_mm.max() > _IMPLAUSIBLE_EDDY_MM:
+        job.warn(
+            f"The eddy-current field of volume {eddy_mm.argmax()} moves the brain by "
+            f"{eddy_mm.max():.0f} mm, which suggests a failed fit. Look at the corrected series, "
+            'and try diffusion.motion.eddy_field = "linear".'
+        )
     if percent > _MANY_OUTLIERS_PERCENT:
-        job.warn(f"{percent:.0f}% of the diffusion slices lost signal; consider leaving this scan out.")
+        job.warn(
+            f"{percent:.0f}% of the diffusion slices lost signal; consider leaving this scan out."
+        )
     if replaced:
-        job.method("Slices that lost signal were replaced by their prediction (Andersson et al. 2016).")
+        job.method(
+            "Slices that lost signal were replaced by their prediction (Andersson et al. 2016)."
+        )
     names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
     columns = {
         "series": [series[number].name for number in numbers],
@@ -235,4 +250,6 @@ def _report_motion(
     figure = job.figure("motion", "Head motion and eddy currents", caption)
     save_motion(figure, parameters, eddy_mm, np.flatnonzero(np.diff(numbers)) + 0.5)
     caption = f"Crosses mark slices that lost signal{' and were replaced' * replaced}."
-    save_outliers(job.figure("outliers", "Outlier slices", caption), outliers.scores, outliers.flagged)
+    save_outliers(
+        job.figure("outliers", "Outlier slices", caption), outliers.scores, outliers.flagged
+    )

@@ -63,7 +63,7 @@ def _build_group(
         maps += [odf.maps] if method == "frt" else []
     graph.add(map_to_template, maps, series.mask, anatomy.to_template)
 
-    atlases = {"aparcaseg": anatomy.labels, **getattr(anatomy, "atlases", {})}
+    atlases = {"aparcaseg": anatomy.labels, **anatomy.atlases}
     for name, labels in atlases.items():
         graph.branch(tag=name).add(measure_regions, maps, series.mask, name, labels)
     if options.tractography.enabled:

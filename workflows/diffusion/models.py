@@ -67,7 +67,9 @@ def fit_tensor(job: Job, series: Preprocessed, wm: Path, highest_b: float) -> Mo
         ("colorfa", colours, "FA times |V1|: red left-right, green front-back, blue up-down."),
         ("tensor", _filled(mask, tensors.elements), "xx, yy, zz, xy, xz, yz; world axes; mm^2/s."),
     ):
-        path = job.output(f"space-T1w_model-tensor_param-{name}_dwimap.nii.gz", Description=description)
+        path = job.output(
+            f"space-T1w_model-tensor_param-{name}_dwimap.nii.gz", Description=description
+        )
         save_volume(volume, path)
     job.method(
         f"Tensors were fitted to the volumes ({describe(table)} s/mm²) by iterated weighted least "

@@ -64,7 +64,9 @@ def prepare_series(job: Job, inputs: list[SeriesFiles], options: PreparationOpti
         if number == 0:
             unweighted = np.flatnonzero(table.unweighted)[:_MOST_IN_REFERENCE].tolist()
             save_volume(aligned_mean(series, unweighted), reference)
-        image, bval, bvec = (job.scratch(f"series{number}.{end}") for end in ("nii", "bval", "bvec"))
+        image, bval, bvec = (
+            job.scratch(f"series{number}.{end}") for end in ("nii", "bval", "bvec")
+        )
         save_volume(series, image)
         write_gradients(tables[-1], series.affine, bval, bvec)
         prepared.append(

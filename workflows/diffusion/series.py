@@ -129,7 +129,9 @@ def _why_apart(one: Series, two: Series, settings: Settings) -> str:
     if settings.distortion.dwi.method == "none" and len(encodings) > 1:
         return "their distortions differ and are not being corrected"
     if first.get("MultipartID") or second.get("MultipartID"):
-        return "" if first.get("MultipartID") == second.get("MultipartID") else "MultipartID differs"
+        return (
+            "" if first.get("MultipartID") == second.get("MultipartID") else "MultipartID differs"
+        )
     if one.scan.entities.get("rec") != two.scan.entities.get("rec"):
         return "they are different reconstructions"
     for key, tolerance in (

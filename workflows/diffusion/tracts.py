@@ -75,7 +75,9 @@ def count_connections(job: Job, streamlines: Path, atlas: str, labels: Path) -> 
     ):
         path = job.output(f"atlas-{atlas}_stat-{measure}_relmat.tsv", Description=description)
         rows = zip(names.values(), matrix, strict=True)
-        write_table(path, [{"region": n, **dict(zip(names.values(), r, strict=True))} for n, r in rows])
+        write_table(
+            path, [{"region": n, **dict(zip(names.values(), r, strict=True))} for n, r in rows]
+        )
     assigned = 100 * np.triu(counts).sum() / len(lines)
     job.measure("streamlines_assigned", assigned, "Streamlines with both ends in regions", "%")
     caption = "Regions are in the order of the table."

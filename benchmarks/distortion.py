@@ -1,0 +1,137 @@
+"""The three susceptibility corrections against each other on real scans.
+
+python benchmarks/distortion.py STUDY OUT    (OUT holds the anatomy of siemens and philips)
+"""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gyral.dataset.images import load_series, load_volume
+from gyral.dataset.inputs import index_images, read_sessions
+from gyral.dataset.scans import Scan, Session
+from gyral.distortion.coregister import find_brain
+from gyral.distortion.displacement import displacement_warp
+from gyral.distortion.inversion import AnatomicalTarget, anatomical_target
+from gyral.distortion.opposite import relative_difference
+from gyral.settings.distortion import CorrectionOptions
+from gyral.volume.resample import resample, sample
+from gyral.volume.transforms import map_points
+from workflows.distortion.attempts import (
+    Attempt,
+    Bench,
+    by_field_map,
+    by_inversion,
+    by_opposite_pair,
+    measured_field,
+)
+from workflows.distortion.sources import EpiImage, OppositePair, encoding_of, find_sources
+
+
+def load(study: Path, out: Path, subject: str) -> tuple[Session, AnatomicalTarget]:
+    (session,) = read_sessions(study, subject, index_images(study, [subject])[subject])
+    t1w, gm, wm = (
+        load_volume(out / f"sub-{subject}/anat/sub-{subject}_{name}.nii.gz")
+        for name in ("desc-preproc_T1w", "label-GM_probseg", "label-WM_probseg")
+    )
+    voxel_mm = float(np.median(load_series(session.dwi[0].path).voxel_mm))
+    return session, anatomical_target(t1w, gm.data + wm.data > 0.5, voxel_mm)
+
+
+def bench_of(scan: Scan, target: AnatomicalTarget) -> Bench:
+    series = load_series(scan.path)
+    image = series.like(np.ascontiguousarray(series.data[..., 0]))
+    return Bench(image, encoding_of(scan), target, find_brain(image, target))
+
+
+def with_partner(bench: Bench, other: Scan) -> Attempt:
+    return by_opposite_pair(
+        bench, OppositePair("", True, EpiImage(other.path, encoding_of(other), [0]))
+    )
+
+
+def distance_mm(bench: Bench, one: Attempt, two: Attempt) -> str:
+    """How far apart two corrections look for the same points of the brain."""
+    points = bench.target.brain.grid.points()[bench.target.brain.data]
+
+    def seen_at(attempt: Attempt) -> np.ndarray:
+        warps = [displacement_warp(attempt.displacement, 1)] if attempt.displacement else []
+        return map_points([attempt.t1w_to_epi, *warps], points)
+
+    gaps = np.linalg.norm(seen_at(one) - seen_at(two), axis=1)
+    return f"median {np.median(gaps):.2f} mm, RMS {np.sqrt(np.mean(gaps**2)):.2f} mm"
+
+
+def compare(name: str, bench: Bench, attempts: dict[str, Attempt], field_map) -> None:
+    print(f"{name}: match with the T1w", {k: round(a.match, 3) for k, a in attempts.items()})
+    reference = "opposite" if "opposite" in attempts else "fieldmap"
+    for method in attempts.keys() - {reference}:
+        print(
+            f"  {method} from {reference}: {distance_mm(bench, attempts[method], attempts[reference])}"
+        )
+    points = bench.target.brain.grid.points()[bench.target.brain.data][::3]
+    field_hz, to_field = measured_field(bench, field_map)
+    measured = sample(field_hz, map_points(to_field, points), clamp=True)
+    # A new shim between two scans changes the field by a polynomial of second order.
+    x, y, z = (points / 60).T.astype(float)
+    shim = np.linalg.qr(np.transpose([x**0, x, y, z, x * x, y * y, z * z, x * y, x * z, y * z]))[0]
+    for method in attempts.keys() & {"opposite", "inversion"}:
+        attempt = attempts[method]
+        shift = sample(attempt.displacement, map_points(attempt.t1w_to_epi, points), clamp=True)
+        rest = [values - shim @ (shim.T @ values) for values in (shift, measured)]
+        print(
+            f"  {method} against the field map: r = {np.corrcoef(shift, measured)[0, 1]:.2f}, "
+            f"{np.corrcoef(*rest)[0, 1]:.2f} without shim terms"
+        )
+
+
+def run(study: Path, out: Path, subject: str) -> None:
+    session, target = load(study, out, subject)
+    field_map = find_sources(session, session.bold[0], CorrectionOptions()).usable[0]
+    main, other = sorted(session.dwi, key=lambda scan: "acq" in scan.entities)
+    benches, results = [], []
+    for scan, partner in ((main, other), (other, main))[: 2 if subject == "siemens" else 1]:
+        bench = bench_of(scan, target)
+        attempts = {
+            "none": bench.uncorrected(),
+            "opposite": with_partner(bench, partner),
+            "inversion": by_inversion(bench),
+            "fieldmap": by_field_map(bench, field_map),
+        }
+        compare(scan.path.name, bench, attempts, field_map)
+        benches.append(bench)
+        results.append(attempts)
+    before, after = results[0]["opposite"].pair_mismatch
+    print(f"  mismatch of the pair: {before:.3f} to {after:.3f} ({1 - after / before:.0%} less)")
+    if subject == "siemens":
+        grid = target.brain.grid
+        raw = [resample(b.reference, grid, benches[0].start, 3).data for b in benches]
+        alone = [
+            resample(r["inversion"].corrected, grid, r["inversion"].t1w_to_epi, 3).data
+            for r in results
+        ]
+        seen = target.brain.data & np.all(np.array(raw + alone) != 0, axis=0)
+        before, after = relative_difference(*raw, seen), relative_difference(*alone, seen)
+        print(f"  each by INVERSION: {before:.3f} to {after:.3f} ({1 - after / before:.0%} less)")
+
+    bench = bench_of(session.bold[0], target)
+    attempts = {
+        "none": bench.uncorrected(),
+        "fieldmap": by_field_map(bench, field_map),
+        "inversion": by_inversion(bench),
+    }
+    if bench.encoding.sign:
+        wrong = replace(bench, encoding=replace(bench.encoding, sign=-bench.encoding.sign))
+        attempts["fieldmap, wrong sign"] = by_field_map(wrong, field_map)
+    compare(session.bold[0].path.name, bench, attempts, field_map)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", type=Path)
+    parser.add_argument("out", type=Path)
+    arguments = parser.parse_args()
+    for label in ("siemens", "philips"):
+        run(arguments.study.absolute(), arguments.out, label)
