@@ -154,9 +154,10 @@ class LinearAnalysis(Inference, Analysis):
     """Estimate a variance for each level of this column (Welch's test)."""
     repeated: bool = False
     """People have several rows: paired tests and repeated measures."""
-    sphericity: bool = True
-    """With false, tests within people hold whatever the covariance between visits, as when people
-    change at different rates. It matters from three visits on."""
+    sphericity: bool = False
+    """Assume that all differences between a person's visits vary alike, as classical
+    repeated-measures ANOVA does. It matters from three visits on, and gives false positives if
+    people change at different rates."""
     random: str | None = None
     """Fit a mixed model with these random effects per person: `1` for an intercept, `time` for an
     intercept and a slope. Regional data only."""
@@ -173,8 +174,7 @@ class LinearAnalysis(Inference, Analysis):
         if self.random and self.permutes:
             raise ValueError("mixed models are not permuted; use repeated in place of random")
         special = [k for k in ("random", "unequal_variance", "covariate_map") if getattr(self, k)]
-        special += ['"sphericity": false'] * (not self.sphericity)
-        if not (self.sphericity or self.repeated):
+        if self.sphericity and (self.random or not self.repeated):
             raise ValueError('sphericity concerns analyses with "repeated": true')
         if len(special) > 1:
             raise ValueError(f"{special[0]} and {special[1]} cannot be combined")

@@ -11,6 +11,8 @@ from gyral.stats.features import Budget, Features
 
 MIN_PER_SITE = 3
 MIN_FEATURES = 3
+SMALL_SITE = 30
+"""With fewer scans, the noise in a site's variance makes later tests slightly liberal."""
 
 
 def harmonise(

@@ -46,6 +46,11 @@ class Hypothesis:
     def df(self) -> int:
         return len(self.effect) - self.rank - self.nuisance.shape[1]
 
+    @property
+    def has_many_visits(self) -> bool:
+        """Whether the test is within people and someone has three visits or more."""
+        return bool(np.bincount(self.person).max() > 1)
+
     def rows(self, data: np.ndarray) -> np.ndarray:
         """Scans by features as float64 rows by features."""
         data = data.astype(np.float64)

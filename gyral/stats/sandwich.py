@@ -33,5 +33,8 @@ def make_sandwich(effect: np.ndarray, model: np.ndarray, person: np.ndarray) -> 
     variance = np.einsum("isjt,itjs->", gram, gram) + (np.einsum("isjs->ij", gram) ** 2).sum()
     df = rank * (rank + 1) / max(variance, 1e-300) - rank + 1
     if df < 1 or not np.allclose(np.einsum("isit->st", gram), np.eye(rank), atol=0.2):
-        raise InputError('Too few people carry this effect for "sphericity": false.')
+        raise InputError(
+            "Too few people to estimate how the effect varies between them. "
+            '"sphericity": true makes the classical test, which assumes that it does not.'
+        )
     return Sandwich(scores, float(df))

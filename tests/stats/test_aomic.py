@@ -152,7 +152,7 @@ def test_repeated_measures_with_regions_as_visits(study, people):
     data = {"table": study.table("long.tsv", long.drop(columns="sex"))}
 
     def analyse(**analysis):
-        return study.run(data=data, repeated=True, **analysis).tsv().iloc[0]
+        return study.run(data=data, repeated=True, sphericity=True, **analysis).tsv().iloc[0]
 
     row = analyse(formula="session_id", test="session_id", where={"session_id": REGIONS[:2]})
     paired = stats.ttest_rel(wide[REGIONS[1]], wide[REGIONS[0]])

@@ -8,8 +8,9 @@ from scipy import ndimage, stats
 from gyral.settings.model import LinearAnalysis
 from gyral.stats import freedman_lane, glm, permutation
 from gyral.stats.adjust import adjust_p
-from gyral.stats.combat import harmonise
+from gyral.stats.combat import SMALL_SITE, harmonise
 from gyral.stats.features import Budget, Features
+from gyral.stats.hypothesis import make_hypothesis
 from gyral.stats.layout import Layout, Vertices, Voxels
 from gyral.stats.shuffles import shuffles_for
 from gyral.surface.mesh import icosphere
@@ -27,10 +28,11 @@ SCENARIOS = {
     "one sample": {"formula": "age", "test": "mean"},
     "unequal variance": {"formula": "group + age", "test": "group", "unequal_variance": "group"},
     "ComBat": {"formula": "group + age", "test": "group", "harmonise": "site"},
-    "group by time": {**REPEATED, "test": "group:time"},
+    "group by time, sphericity assumed": {**REPEATED, "test": "group:time", "sphericity": True},
     "group, repeated": {**REPEATED, "test": "group"},
+    "random slopes, sphericity assumed": {**REPEATED, "test": "group:time", "sphericity": True},
     "random slopes": {**REPEATED, "test": "group:time"},
-    "random slopes, no sphericity": {**REPEATED, "test": "group:time", "sphericity": False},
+    "group by time": {**REPEATED, "test": "group:time"},
 }
 
 
@@ -123,14 +125,16 @@ def error_rates(name, experiments):
 def assert_rates_hold(name, rates, experiments):
     # A 99.9 % interval, because some sixty rates are checked against it.
     low, high = np.array(stats.binom.interval(0.999, experiments, ALPHA)) / experiments
+    if name == "ComBat":  # sites of unequal variance make it conservative: see the test below
+        low = 0
     assert rates[list(BY_PERMUTATION)].between(low, high).all(), rates
-    if name == "random slopes":  # which break sphericity: the report warns of this very case
+    if name == "random slopes, sphericity assumed":  # why that is not the default
         assert rates["uncorrected"] > high
     else:
         assert low <= rates["uncorrected"] and (rates <= high).all(), rates
 
 
-@pytest.mark.parametrize("name", ["nuisance covariate", "group by time"])
+@pytest.mark.parametrize("name", ["nuisance covariate", "random slopes"])
 def test_error_rates_hold_in_a_short_run(name):
     assert_rates_hold(name, error_rates(name, 100), 100)
 
@@ -141,3 +145,34 @@ def test_error_rates_hold(name):
     rates = error_rates(name, 1000)
     print(f"\n{name}:", ", ".join(f"{method} {rate:.3f}" for method, rate in rates.items()))
     assert_rates_hold(name, rates, 1000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("per_site", "sd_ratio"), [(10, 1), (10, 2), (40, 1), (40, 2)])
+def test_combat_costs_little_accuracy_in_the_uncorrected_rate(per_site, sd_ratio):
+    random, rates = np.random.default_rng(0), []
+    site = np.repeat(np.arange(3), per_site)
+    for _ in range(10):
+        group = random.permutation(len(site)) < 0.4 * len(site)
+        kept = np.column_stack([group, random.normal(size=len(site)) + group])
+        noise = random.normal(size=(len(site), 5000)) * np.where(site, 1, sd_ratio)[:, None]
+        data = harmonise(Features.from_array(noise), site, kept, Budget()).read(np.arange(5000))
+        hypothesis = make_hypothesis(np.column_stack([kept, np.eye(3)[site]]), np.eye(5)[0])
+        rates.append((glm.fit(hypothesis, data).p() <= ALPHA).mean())
+    print(f"\nComBat, {per_site} per site, SD ratio {sd_ratio}: {np.mean(rates):.3f}")
+    assert np.mean(rates) < (0.055 if per_site >= SMALL_SITE else 0.07)
+
+
+@pytest.mark.slow
+def test_the_far_tail_of_unequal_variances_is_as_good_as_welchs_own():
+    random, ours, welch = np.random.default_rng(0), [], []
+    analysis = LinearAnalysis(name="null", data={"measure": "vbm"}, **SCENARIOS["unequal variance"])
+    for _ in range(10):
+        frame = design_for("unequal variance", random)
+        wide = (frame.group == "b").to_numpy()
+        data = random.normal(size=(PEOPLE, 150_000)) * (1 + 2 * wide[:, None])
+        hypothesis = build_model(analysis, frame, frame.person.to_numpy()).hypothesis
+        ours.append(glm.fit(hypothesis, data).p() < 1e-4)
+        welch.append(stats.ttest_ind(data[wide], data[~wide], equal_var=False).pvalue < 1e-4)
+    print(f"\nBelow p = 1e-4: {np.mean(ours):.1e}; SciPy's Welch test: {np.mean(welch):.1e}")
+    assert np.mean(ours) < 1.2 * np.mean(welch)

@@ -220,7 +220,6 @@ def test_without_sphericity_one_group_gets_the_exact_tests(visits):
             formula="time",
             test="time",
             repeated=True,
-            sphericity=False,
         )
         hypothesis = build_model(analysis, frame, frame.person.to_numpy()).hypothesis
         return glm.fit(hypothesis, hypothesis.rows(frame[["y"]].to_numpy()))
@@ -231,6 +230,26 @@ def test_without_sphericity_one_group_gets_the_exact_tests(visits):
     assert (ours.statistic[0], ours.p()[0]) == pytest.approx(
         (hotelling.statistic, hotelling.pvalue)
     )
+
+
+@pytest.mark.parametrize("options", [{}, {"unequal_variance": "group"}])
+@pytest.mark.parametrize("test", ["group:time", ["time", "group:time"]])
+def test_flipped_statistics_with_unpooled_errors_equal_refitting(visits, options, test):
+    visits = visits.sample(105, random_state=0)
+    analysis = LinearAnalysis(
+        name="a",
+        data={"measure": "vbm"},
+        formula="group * time",
+        test=test,
+        repeated=True,
+        **options,
+    )
+    hypothesis = build_model(analysis, visits, visits.person.to_numpy()).hypothesis
+    data, moves = visits[["y"]].to_numpy(), shuffles.shuffles_for(hypothesis, 5, 0)
+    ours = freedman_lane.shuffled_statistic(hypothesis, Features.from_array(data), Budget())(moves)
+    rows = hypothesis.rows(data)
+    residuals = rows - hypothesis.nuisance @ hypothesis.nuisance.T @ rows
+    np.testing.assert_allclose(ours[:, 0], glm.fit(hypothesis, residuals * moves.sign.T).statistic)
 
 
 def test_balanced_mixed_models_equal_their_exact_tests(visits):

@@ -17,6 +17,7 @@ from gyral.settings.model import BrainSyncAnalysis
 from gyral.stats.features import Features
 from gyral.stats.layout import Layout
 from gyral.stats.spaces import cortex_layout, grayordinate_layout
+from workflows.engine.process import recycled_memory
 from workflows.group.context import Context
 from workflows.group.dataset import data_entries, screened, warn_on_outliers
 from workflows.group.describe import describe_model, model_facts
@@ -82,9 +83,10 @@ def plan_brainsync(context: Context, analysis: BrainSyncAnalysis) -> Callable[[]
                 else "."
             )
         )
-        if design:
-            return pairwise_test(context, analysis, sample, model, people, design, tested)
-        distances = _atlas_distances(context, analysis, people, members, own_atlas)
+        with recycled_memory():
+            if design:
+                return pairwise_test(context, analysis, sample, model, people, design, tested)
+            distances = _atlas_distances(context, analysis, people, members, own_atlas)
         return _atlas_test(context, analysis, source, sample, distances, tested)
 
     return run
@@ -158,6 +160,7 @@ def _atlas_distances(
 ) -> np.ndarray:
     """(people, places); all NaN for a person who is the atlas."""
     pool, joint, chosen = people.of(members or people.files), None, own
+    threads = affordable_threads(context, people)
     if own:
         context.method(f"The atlas was read from {own.path.name}.")
     elif analysis.atlas.build == "joint":
@@ -165,13 +168,13 @@ def _atlas_distances(
             context.progress("building the atlas", 3 * len(pool) + 1) as advance,
             threadpool_limits(context.budget.threads),
         ):
-            joint = brainsync.joint_reference(replace(pool, on_read=advance))
+            joint = brainsync.joint_reference(replace(pool, on_read=advance), min(threads, 2))
         context.method(
             f"The atlas was the mean of {len(pool)} jointly synchronised people (Akrami et al. "
             "2019); a member was compared with the mean of the others."
         )
     else:
-        chosen = pool.files[brainsync.most_representative(pool, context.budget.threads)]
+        chosen = pool.files[brainsync.most_representative(pool, threads)]
         context.method(
             f"The atlas was {chosen.path.name}: of {len(pool)} series, the nearest to all others."
         )
@@ -189,9 +192,7 @@ def _atlas_distances(
 
     distances = np.empty((len(people), people.places), np.float32)
     with context.progress("distances", len(people)) as advance:
-        for index, row in enumerate(
-            in_threads(distance, range(len(people)), affordable_threads(context, people))
-        ):
+        for index, row in enumerate(in_threads(distance, range(len(people)), threads)):
             distances[index] = row
             advance(1)
     return distances

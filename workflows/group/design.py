@@ -95,7 +95,8 @@ def build_model(analysis: LinearAnalysis, frame: pd.DataFrame, people: np.ndarra
         hypothesis = make_hypothesis(design.matrix, contrast.weights, repeated)
     if analysis.covariate_map and hypothesis.df < 2:
         raise InputError("Too few people to add a covariate map to this model.")
-    if not analysis.sphericity and hypothesis.stratum == "within":
+    classical = analysis.sphericity or analysis.unequal_variance or analysis.covariate_map
+    if hypothesis.has_many_visits and not classical:
         sandwich = make_sandwich(hypothesis.effect, hypothesis.model, hypothesis.person)
         hypothesis = replace(hypothesis, sandwich=sandwich)
     if analysis.blocks and not needs_sign_flips(hypothesis) and not tests_map:

@@ -101,12 +101,11 @@ def warn_on_design(
             "This measure grows with head size, and the model does not account for it. Add TIV "
             'to the formula, or set "scale_by": "TIV".'
         )
-    many_visits = max(Counter(model.people).values()) > 2
-    if within and many_visits and analysis.sphericity and not analysis.permutes:
+    if model.hypothesis.has_many_visits and not model.hypothesis.sandwich:
         context.warn(
-            "With more than two visits, parametric p-values assume that all differences between "
-            "visits vary alike (sphericity), and are too small if people change at different "
-            'rates. "sphericity": false and the permutation methods do not assume it.'
+            "This model's parametric p-values assume that all differences between visits vary "
+            "alike (sphericity), and are too small if people change at different rates. Those from "
+            "permutation do not assume it."
         )
     if analysis.blocks and needs_sign_flips(model.hypothesis):
         context.warn(f"The blocks of {analysis.blocks} play no part: this test flips signs.")
@@ -119,6 +118,11 @@ def _harmonised(
     kept = [name_key(column) not in map(name_key, term) for term in design.column_terms]
     sites = sample.frame[column].to_numpy(str)
     features = combat.harmonise(dataset.features, sites, design.matrix[:, kept], context.budget)
+    if (smallest := min(Counter(sites).values())) < combat.SMALL_SITE:
+        context.warn(
+            f"One level of {column} has only {smallest} scans. ComBat on such small sites makes "
+            f"p-values slightly too small; {column} in the formula, without harmonising, does not."
+        )
     context.method(
         f"Differences in mean and variance between the {len(set(sites))} levels of {column} were "
         "removed with ComBat (Johnson et al. 2007; Fortin et al. 2018), protecting the model's "

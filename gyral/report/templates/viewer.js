@@ -75,7 +75,7 @@ async function gyralViewer(element, scene) {
     readout.textContent = "Drag to turn, scroll to zoom.";
     nv.opts.isOrientCube = true;
     nv.setSliceType(niivue.SLICE_TYPE.RENDER);
-    nv.setScale(1.6);
+    nv.setScale(1.25);
     return async (shown) => {
       for (const [index, mesh] of nv.meshes.entries()) {
         mesh.rgba255 = new Uint8Array(await unpack(scene.layers[shown].colours[index]));
