@@ -5,7 +5,7 @@ People come as a sequence of (places, time) arrays with `normalised` rows. The s
 each from disk when asked: nothing here holds more than a few at full size.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,17 +77,17 @@ class JointReference:
         return synced_distance(self.total - series @ self.rotations[index], series)
 
 
-def joint_reference(people: Sequence[np.ndarray]) -> JointReference:
+def joint_reference(people: Sequence[np.ndarray], threads: int = 1) -> JointReference:
     """Rotate everyone so that the summed distance to their mean is least.
 
     Each person in turn is synchronised to the sum of the others, which never raises the cost.
     This runs to convergence on as many places as fit in memory, and then once on all. The order
-    is shuffled, so that a table sorted by group cannot favour one group.
+    is shuffled, so that a table sorted by group cannot favour one group. `threads` read ahead.
     """
     if len(people) < 2:
         raise InputError("A joint BrainSync reference needs at least two people.")
     order = [int(index) for index in np.random.default_rng(0).permutation(len(people))]
-    samples = _sampled(people, places_per_volume=30)
+    samples = _sampled(people, places_per_volume=30, threads=threads)
     total = samples[order[0]].copy()
     rotations = [np.eye(total.shape[1], dtype=total.dtype) for _ in order]
     for index in order[1:]:
@@ -95,20 +95,21 @@ def joint_reference(people: Sequence[np.ndarray]) -> JointReference:
         total += samples[index] @ rotations[index]
     for _ in range(_MOST_SWEEPS):
         before = np.sum(np.square(total), dtype=np.float64)
-        _sweep(samples, order, total, rotations)
+        _sweep((samples[index] for index in order), order, total, rotations)
         if np.sum(np.square(total), dtype=np.float64) < before * (1 + 1e-3):
             break
-    del samples
-    total = people[0] @ rotations[0]
-    for index in range(1, len(people)):
-        total += people[index] @ rotations[index]
-    _sweep(people, order, total, rotations)
+    samples.clear()
+    synced = in_threads(lambda index: people[index] @ rotations[index], order, threads)
+    total = next(synced)
+    for series in synced:
+        total += series
+    _sweep(in_threads(people.__getitem__, order, threads), order, total, rotations)
     return JointReference(total, rotations)
 
 
 def most_representative(people: Sequence[np.ndarray], threads: int = 1) -> int:
     """The index of the person with the least summed distance to all others after BrainSync."""
-    samples = _sampled(people, places_per_volume=20)
+    samples = _sampled(people, places_per_volume=20, threads=threads)
     energy = [float(np.sum(np.square(sample), dtype=np.float64)) for sample in samples]
 
     def distance(pair: np.ndarray) -> float:
@@ -131,19 +132,20 @@ def with_length(series: np.ndarray, volumes: int) -> np.ndarray:
 
 
 def _sweep(
-    people: Sequence[np.ndarray], order: list[int], total: np.ndarray, rotations: list[np.ndarray]
+    people: Iterable[np.ndarray], order: list[int], total: np.ndarray, rotations: list[np.ndarray]
 ) -> None:
-    for index in order:
-        series = people[index]
+    for index, series in zip(order, people, strict=True):
         rotation = best_rotation(series.T @ total - (series.T @ series) @ rotations[index])
         total += series @ (rotation - rotations[index])
         rotations[index] = rotation
 
 
-def _sampled(people: Sequence[np.ndarray], places_per_volume: int) -> list[np.ndarray]:
+def _sampled(
+    people: Sequence[np.ndarray], places_per_volume: int, threads: int
+) -> list[np.ndarray]:
     """Everyone's series at the same evenly spread places."""
     places, volumes = people[0].shape
     affordable = int(_SAMPLE_BYTES / (4 * volumes * len(people)))
     count = min(places, max(min(max(places_per_volume * volumes, 4000), affordable), 2 * volumes))
     chosen = np.linspace(0, places - 1, count).astype(int)
-    return [people[index][chosen] for index in range(len(people))]
+    return list(in_threads(lambda index: people[index][chosen], range(len(people)), threads))
