@@ -1,6 +1,9 @@
-"""Our kernels beside the libraries that could do their jobs, on one thread, on the phantom.
+"""Our kernels beside the libraries that could do their jobs, on one thread.
 
-python benchmarks/anatomy_kernels.py [--voxel-mm 2]      (needs niimath and picsl-greedy)
+python benchmarks/anatomy_peers.py [--voxel-mm 2]           on the phantom
+python benchmarks/anatomy_peers.py --scan T1W APARC_ASEG    registration of a real scan
+
+Needs the `benchmark` extra.
 """
 
 import argparse
@@ -23,15 +26,18 @@ from scipy import ndimage
 from gyral.anatomy import spatial
 from gyral.anatomy.intensity import estimate_bias
 from gyral.anatomy.locate import locate_brain
-from gyral.dataset.images import load_series, load_volume, save_volume
+from gyral.anatomy.regions import DEEP_GREY, LATERAL_VENTRICLES, region_names
+from gyral.anatomy.segment import correct
+from gyral.dataset.images import load_labels, load_series, load_volume, save_volume
 from gyral.reference import template
 from gyral.simulate.head import Head, simulate_head
 from gyral.volume.bias import on_grid
 from gyral.volume.denoise import denoise
 from gyral.volume.filters import gaussian
+from gyral.volume.image import Volume
 from gyral.volume.register import register
 from gyral.volume.resample import resample
-from gyral.volume.transforms import Warp, map_points
+from gyral.volume.transforms import Chain, Warp, map_points
 
 
 def measure(name: str, work: Callable[[], Any], error: Callable[[Any], float], unit: str) -> Any:
@@ -89,15 +95,34 @@ def compare_intensity(head: Head, clean: Head, folder: Path) -> None:
     measure("Bias, niimath N4", n4, shading, "% left")
 
 
-def compare_registration(head: Head, folder: Path) -> None:
-    inside = head.gm.data + head.wm.data + head.csf.data > 0.5
-    points = head.image.grid.points()[inside][::20]
+def distance_from_truth(head: Head) -> Callable[[Chain], float]:
+    points = head.image.grid.points()[head.gm.data + head.wm.data + head.csf.data > 0.5][::20]
     in_template = map_points(head.to_template, points)
+    return lambda chain: np.linalg.norm(map_points(chain, in_template) - points, axis=1).mean()
 
-    def error_mm(chain: Any) -> float:
-        return np.linalg.norm(map_points(chain, in_template) - points, axis=1).mean()
 
-    source = save_volume(head.image, folder / "head.nii")
+def overlap_with(reference: Volume) -> Callable[[Chain], float]:
+    """Mean Dice of the atlas and FreeSurfer's cortical and deep regions, in template space."""
+    labels, to_labels = template.default_labels()
+    atlas = resample(labels, template.MAP_GRID, to_labels, order=0).data
+    ids = [n for n in region_names() if n > 1000 or n in (*DEEP_GREY, *LATERAL_VENTRICLES)]
+
+    def mean_dice(chain: Chain) -> float:
+        warped = resample(reference, template.MAP_GRID, chain, order=0).data
+        ours, theirs, both = (
+            np.bincount(found.ravel(), minlength=3000)[ids]
+            for found in (atlas, warped, atlas[atlas == warped])
+        )
+        return np.mean(2 * both / (ours + theirs))
+
+    return mean_dice
+
+
+def compare_registration(
+    image: Volume, moving: Volume, score: Callable[[Chain], float], unit: str, folder: Path
+) -> None:
+    """`moving` is the stripped image with white matter near 1."""
+    source = save_volume(image, folder / "head.nii")
     base = save_volume(template.head(), folder / "template.nii")
 
     def allineate() -> np.ndarray:
@@ -106,11 +131,10 @@ def compare_registration(head: Head, folder: Path) -> None:
             json.loads((folder / "affine.json").read_text())["fixed_to_moving"]
         ).reshape(4, 4)
 
-    matrix = measure("Affine, ours", lambda: locate_brain(head.image).matrix, error_mm, "mm")
-    measure("Affine, niimath", allineate, error_mm, "mm")
+    matrix = measure("Affine, ours", lambda: locate_brain(image).matrix, score, unit)
+    measure("Affine, niimath", allineate, score, unit)
 
     fixed = resample(template.brain(), spatial.warp_grid())
-    moving = head.image.like(head.image.data * inside / 1000)
     np.savetxt(folder / "affine.mat", matrix)
     pair = [save_volume(v, folder / f"{n}.nii") for n, v in (("f", fixed), ("m", moving))]
 
@@ -126,19 +150,36 @@ def compare_registration(head: Head, folder: Path) -> None:
     measure(
         "Warp, ours",
         lambda: [register(fixed, moving, matrix, spatial.BRAIN_LEVELS), matrix],
-        error_mm,
-        "mm",
+        score,
+        unit,
     )
-    measure("Warp, greedy", greedy, error_mm, "mm")
+    measure("Warp, greedy", greedy, score, unit)
+
+
+def on_phantom(voxel_mm: float, folder: Path) -> None:
+    head, clean = (simulate_head(0, voxel_mm, noise, 40, deformation_mm=3.0) for noise in (3, 0))
+    denoise(head.image.data[:9])  # loads the compiled code
+    compare_intensity(head, clean, folder)
+    inside = head.gm.data + head.wm.data + head.csf.data > 0.5
+    brain = head.image.like(head.image.data * inside / 1000)
+    compare_registration(head.image, brain, distance_from_truth(head), "mm", folder)
+
+
+def on_scan(t1w: Path, aparc_aseg: Path, folder: Path) -> None:
+    image = load_volume(t1w).canonical()
+    found = correct(image, locate_brain(image))
+    brain = found.image.like(found.image.data * found.priors.intracranial / found.levels.wm)
+    compare_registration(image, brain, overlap_with(load_labels(aparc_aseg)), "Dice", folder)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--voxel-mm", type=float, default=1.0)
-    voxel_mm = parser.parse_args().voxel_mm
+    parser.add_argument("--scan", nargs=2, type=Path, metavar=("T1W", "APARC_ASEG"))
+    given = parser.parse_args()
     numba.set_num_threads(1)
-    noisy, clean = (simulate_head(0, voxel_mm, noise, 40, deformation_mm=3.0) for noise in (3, 0))
-    denoise(noisy.image.data[:9])  # loads the compiled code
     with tempfile.TemporaryDirectory() as name:
-        compare_intensity(noisy, clean, Path(name))
-        compare_registration(noisy, Path(name))
+        if given.scan:
+            on_scan(*given.scan, Path(name))
+        else:
+            on_phantom(given.voxel_mm, Path(name))

@@ -53,7 +53,11 @@ def intracranial_mask(normalised: Volume, tissue: np.ndarray, expected: np.ndarr
     data, voxel_mm = normalised.data, normalised.voxel_mm
     envelope = fill_holes(closing(tissue, voxel_mm, 6.0) | erode(expected, voxel_mm, 8.0))
     away_mm = distance_within(envelope, voxel_mm, 6.0)
-    fluid = expected & (away_mm <= 6.0) & (data < 1.9)
-    rough = (away_mm <= 1.05) | fluid
+    fluid = expected & (data < 1.9)
+    # The warp follows a shrunken brain more than its skull, so open fluid is followed outwards.
+    open_fluid = gaussian((data > 0.7) & (data < 1.4), 1.0 / voxel_mm) > 0.6
+    reachable = open_fluid & dilate(expected, voxel_mm, 4.0)
+    fluid |= descend(np.zeros_like(data), fluid & open_fluid, reachable, voxel_mm, 4.5, rise=1)
+    rough = (away_mm <= 1.05) | (fluid & (away_mm <= 6.0))
     smooth = gaussian(rough, 1.5 / voxel_mm) > 0.5
     return fill_holes(largest_part(smooth | envelope | dilate(tissue, voxel_mm, 1.05)))

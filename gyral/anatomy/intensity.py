@@ -140,7 +140,7 @@ def _levels_from_priors(corrected: np.ndarray, samples: _Samples) -> Levels:
     wm = float(np.percentile(corrected[samples.wm_prior > 0.9], 60))
     gm = float(np.median(corrected[samples.gm_prior > 0.7]))
     csf = float(np.percentile(corrected[samples.deep_inside], 1))
-    if not csf < gm < wm:
+    if not csf < gm < 0.99 * wm:
         raise ProcessingError(
             "The image lacks T1-weighted contrast: white matter is not brighter than grey matter, "
             "or grey matter not brighter than CSF. Check that the file named T1w is one."

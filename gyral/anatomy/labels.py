@@ -60,8 +60,8 @@ def refine_deep(atlas: np.ndarray, normalised: Volume) -> np.ndarray:
         given_back = changed & (winner == group)
         nearest = grow_labels(labels * (groups == group), dilate(given_back, voxel_mm, 4.0))
         refined[box][given_back] = nearest[given_back]
-    plexus = among(labels, regions.CHOROID_PLEXUS)
-    in_fluid = plexus & (data < 1.5) & among(np.maximum(winner, 0), regions.VENTRICLES)
+    in_fluid = among(labels, regions.CHOROID_PLEXUS) & (data < 1.5)
+    in_fluid &= among(np.maximum(winner, 0), regions.VENTRICLES)
     refined[box][in_fluid] = winner[in_fluid]
     return refined
 

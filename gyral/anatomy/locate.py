@@ -18,7 +18,7 @@ from gyral.reference import template
 from gyral.volume.align import align, mismatch
 from gyral.volume.filters import gaussian
 from gyral.volume.image import Grid, Volume
-from gyral.volume.morphology import dilate, fill_holes
+from gyral.volume.morphology import dilate, erode, fill_holes
 from gyral.volume.resample import resample
 
 _SEARCH_MM = 6.0
@@ -37,6 +37,8 @@ class Pose:
     """Whether the scan holds only the brain."""
     match: float = 1.0
     """Correlation of local contrast with the template's."""
+    inner_match: float = 1.0
+    """The same deep in the brain: negative if fluid is bright, as in a T2w image."""
 
     @property
     def is_turned(self) -> bool:
@@ -139,7 +141,9 @@ def _fit(
         start = search.best_of(list(start[:3, :3] @ sideways.as_matrix()))
         fits.append(refined(refined(start, 9, to_scalp, 8.0), 12, to_scalp, 5.0))
     best = max(fits, key=match)
-    return Pose(refined(best, 12, to_skull, 4.0), stripped, match(best))
+    final, deep = refined(best, 12, to_skull, 4.0), erode(inside, model.voxel_mm, 12.0)
+    inner = 1 - mismatch(model, contrast, final, cost="correlation", mask=deep)
+    return Pose(final, stripped, match(best), inner)
 
 
 def _is_plausible(matrix: np.ndarray) -> bool:

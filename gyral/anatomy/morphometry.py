@@ -1,6 +1,7 @@
 """Volumes of regions, and maps for voxel- and tensor-based morphometry."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from gyral.volume.image import Grid, Volume
 from gyral.volume.resample import resample
 from gyral.volume.transforms import Chain
 
-Row = dict[str, float | int | str]
+Row = dict[str, Any]
 
 
 def region_volumes(

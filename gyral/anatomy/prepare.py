@@ -11,7 +11,6 @@ from gyral.volume.bias import local_mean, on_grid
 from gyral.volume.denoise import local_noise
 from gyral.volume.filters import gaussian
 from gyral.volume.image import Volume
-from gyral.volume.morphology import erode
 from gyral.volume.resample import resample
 
 log = logging.getLogger(__name__)
@@ -75,14 +74,13 @@ def quiet_background(image: Volume) -> Volume | None:
     Where there is no signal, the UNI ratio is noise over its whole range, as bright as tissue on
     average (O'Brien et al. 2014, PLoS One 9:e99676). That noise gives those voxels away.
     """
-    data = image.data
-    low, high = np.percentile(data[::3, ::3, ::3], [0.1, 99.9])
-    rim = ~erode(np.pad(np.ones(np.array(data.shape) - 2, bool), 1), 1.0, 3.0)
-    if np.median(data[rim]) < low + 0.25 * (high - low) or data[rim].std() < 0.1 * (high - low):
+    thinned = image.data[::2, ::2, ::2]
+    noise = local_noise(thinned, sigma_voxels=1.5)
+    static = noise > 0.18 * np.ptp(np.percentile(thinned, [0.1, 99.9]))
+    if static.mean() < 0.1:
         return None
-    data = data - np.float32(data.min())
+    data, level = image.data - image.data.min(), np.median(noise[static])
     noise = local_noise(data, sigma_voxels=1.2)
-    level = np.median(noise[rim])
     signal = np.clip((0.6 * level - noise) / (0.25 * level), 0, 1)
     # Stray quiet voxels in the air are chance.
     return image.like(data * signal * (gaussian(signal, 1.5) > 0.25))

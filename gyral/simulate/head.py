@@ -110,7 +110,7 @@ def _anatomy(loss: GreyMatterLoss | None) -> Volume:
     white = np.maximum(level - 0.65 + 0.4 * (wm - gm), 10 * np.minimum(0.15 - gm, wm - 0.1))
     solid = np.maximum(solid, np.minimum(white, level))
     if loss is not None:
-        away_mm = np.linalg.norm(head.grid.points() - np.float32(loss.centre_mm), axis=-1)
+        away_mm = np.linalg.norm(head.grid.points() - np.array(loss.centre_mm, np.float32), axis=-1)
         grey = (away_mm < loss.radius_mm) & inside & (solid > 0) & (white <= 0)
         if not grey.any():
             raise ValueError("there is no grey matter in the ball that should lose some")

@@ -7,10 +7,10 @@ _ONE = np.float32(1)
 
 
 @numba.njit(cache=True, fastmath=True, inline="always")
-def _cell(position: float, size: int) -> tuple[int, float]:
-    position = min(max(np.float32(position), np.float32(0)), np.float32(size - 1))
-    index = min(np.int32(position), size - 2)
-    return index, position - np.float32(index)
+def _cell(position: float, size: int) -> tuple[int, np.float32]:
+    inside = np.minimum(np.maximum(np.float32(position), np.float32(0)), np.float32(size - 1))
+    index = np.minimum(np.int32(inside), size - 2)
+    return index, inside - np.float32(index)
 
 
 @numba.njit(cache=True, fastmath=True)

@@ -1,7 +1,7 @@
 """Separable filters for the inner loops of registration and segmentation.
 
 They give what `scipy.ndimage` gives with `mode="nearest"`, several times faster, because every
-pass runs along contiguous rows (`benchmarks/anatomy_kernels.py`).
+pass runs along contiguous rows (`benchmarks/anatomy_peers.py`).
 """
 
 import numba

@@ -137,6 +137,14 @@ def test_an_unusable_t1w_is_refused_by_name(head, tmp_path, change, message):
         find_brain(Job(Scope("01"), tmp_path), [path], None, None)
 
 
+def test_a_t2w_named_t1w_is_refused(head, tmp_path):
+    inside = head.gm.data + head.wm.data + head.csf.data
+    brain = 1500 * head.csf.data + 750 * head.gm.data + 550 * head.wm.data
+    t2w = head.image.like(brain + head.image.data * (1 - inside))
+    with pytest.raises(InputError, match="not T1-weighted"):
+        find_brain(Job(Scope("01"), tmp_path), [save_volume(t2w, tmp_path / "a.nii")], False, None)
+
+
 def test_a_mask_from_another_space_is_refused(head, tmp_path):
     image = save_volume(head.image, tmp_path / "T1w.nii")
     mask = save_volume(Volume(head.wm.data + head.gm.data > 0.5, np.eye(4)), tmp_path / "mask.nii")

@@ -65,7 +65,7 @@ def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy
     sources |= {own.name: (own.image, own.regions) for own in options.custom_atlases}
     atlases = {
         name: graph.branch(tag=name)
-        .add(measure_atlas, corrected, tissues, final, name, *files)
+        .add(measure_atlas, corrected.t1w, segmented.published, final, name, *files)
         .labels
         for name, files in sources.items()
     }

@@ -11,7 +11,8 @@ import numpy as np
 
 from gyral.anatomy import regions
 from gyral.anatomy.morphometry import global_volumes, normalised_map, region_volumes
-from gyral.dataset.images import load_grid, load_labels, load_volume, save_volume
+from gyral.anatomy.tissue import Fractions
+from gyral.dataset.images import load_grid, load_labels, load_mask, load_volume, save_volume
 from gyral.dataset.tables import write_table
 from gyral.errors import ProcessingError
 from gyral.reference import atlases, template
@@ -19,12 +20,14 @@ from gyral.reference.template import MAP_GRID, SPACE
 from gyral.report.slices import Overlay, save_mosaic
 from gyral.volume.image import Volume
 from gyral.volume.itk import read_transform
+from gyral.volume.morphology import erode
 from gyral.volume.resample import resample
 from gyral.volume.transforms import jacobian_determinant
 from workflows.anatomical.files import CorrectedFiles, TissueFiles, Transforms, uncropped
 from workflows.engine import Job, stage
 
 _POOR_CORRELATION = 0.65
+_MOST_DARK_WHITE_ML = 1.5
 _PLAUSIBLE_TIV_ML = (700, 2200)
 _VOLUME_COLUMNS = {
     "volume_ml": {"Description": "Volume of the region inside the brain mask.", "Units": "ml"},
@@ -67,7 +70,7 @@ def write_template_maps(
     save_volume(mask, job.output(f"space-{SPACE}_desc-brain_mask.nii.gz", Type="Brain"))
     t1w = resample(load_volume(corrected.t1w), MAP_GRID, chain)
     path = job.output(f"space-{SPACE}_desc-preproc_T1w.nii.gz", SkullStripped=False)
-    save_volume(t1w, path, np.int16)
+    save_volume(t1w, path, np.uint16)
     _report_registration(job, t1w, mask)
     job.method("Normalised tissue maps were modulated by the warp's Jacobian (Good et al. 2001).")
 
@@ -107,6 +110,7 @@ def measure_volumes(
     job: Job, corrected: CorrectedFiles, tissues: TissueFiles, labels: Path, ribbon: Path | None
 ) -> Labelled:
     final, grid, fractions = load_labels(labels), load_grid(corrected.t1w), tissues.fractions()
+    _check_white_matter(job, final, fractions)
     if ribbon is not None:
         from gyral.surface.ribbon import merge_ribbon
 
@@ -159,24 +163,41 @@ def measure_volumes(
     return Labelled(path, table)
 
 
+def _check_white_matter(job: Job, labels: Volume, fractions: Fractions) -> None:
+    dark = (fractions.gm > 0.5) & regions.among(labels.data, regions.WHITE)
+    # Thin sheets, such as the claustrum, are normal.
+    patches_ml = (
+        erode(dark, labels.voxel_mm, max(1.0, labels.voxel_mm.min())).sum() * labels.grid.voxel_ml
+    )
+    if patches_ml > _MOST_DARK_WHITE_ML:
+        job.warn(
+            "The white matter holds dark patches, probably lesions. They count as grey matter in "
+            "the GM volume and the VBM maps."
+        )
+
+
 @stage("Atlas volumes", mem_gb=1)
 def measure_atlas(
     job: Job,
-    corrected: CorrectedFiles,
+    t1w: Path,
     tissues: TissueFiles,
     transforms: Transforms,
     name: str,
     image: Path | None = None,
     region_names: Path | None = None,
 ) -> Labelled:
-    """Without `image`, `name` is that of a built-in atlas."""
+    """Without `image`, `name` is that of a built-in atlas.
+
+    It reads only published files, so that adding an atlas later reruns nothing else.
+    """
     atlas = atlases.custom_atlas(image, region_names) if image else atlases.built_in_atlas(name)
-    mask, whole = load_volume(tissues.mask), load_grid(corrected.t1w)
-    labels = resample(atlas.labels, mask.grid, read_transform(transforms.points_to_mni), order=0)
-    labels = labels.like(labels.data * (mask.data > 0.5))
+    whole = load_mask(tissues.mask)
+    mask = whole.cropped(whole.data)
+    warped = resample(atlas.labels, mask.grid, read_transform(transforms.points_to_mni), order=0)
+    labels = uncropped(warped.like(warped.data * mask.data), whole.grid)
     description = f"The atlas {name}, warped to the T1w."
-    path = _save_labels(job, f"atlas-{name}", uncropped(labels, whole), atlas.names, description)
-    rows = region_volumes(labels.data, atlas.names, tissues.fractions(), whole.voxel_ml)
+    path = _save_labels(job, f"atlas-{name}", labels, atlas.names, description)
+    rows = region_volumes(labels.data, atlas.names, tissues.fractions(), whole.grid.voxel_ml)
     table = job.output(f"atlas-{name}_volumes.tsv", **_VOLUME_COLUMNS)
     write_table(table, rows)
     if empty := [str(row["region"]) for row in rows if not row["volume_ml"]]:
@@ -187,7 +208,7 @@ def measure_atlas(
         if not atlases.is_free(name):
             job.warn(f"The atlas {name} has non-commercial or unclear terms: read {terms.name}.")
     figure = job.figure("atlas", f"Atlas {name}", "The regions should lie on the right anatomy.")
-    save_mosaic(figure, load_volume(corrected.image), Overlay(labels=labels), mask)
+    save_mosaic(figure, load_volume(t1w), Overlay(labels=labels), mask)
     return Labelled(path, table)
 
 

@@ -12,7 +12,7 @@ from gyral.dataset.images import load_grid, load_mask, load_series, load_volume,
 from gyral.errors import InputError
 from gyral.reference import template
 from gyral.report.slices import Overlay, save_mosaic
-from gyral.report.style import BLUE, ORANGE, YELLOW
+from gyral.report.style import BLUE, VERMILION
 from gyral.volume.bias import on_grid
 from gyral.volume.image import Volume
 from gyral.volume.itk import read_transform, write_transform
@@ -29,7 +29,8 @@ from workflows.anatomical.files import (
 from workflows.engine import Job, stage
 
 _LEAST_MATCH = 0.35
-_DOUBTFUL_MATCH = 0.55
+_DOUBTFUL_MATCH = 0.5
+_INVERTED_MATCH = -0.2  # very large ventricles bring a true T1w down to about 0.1
 
 
 @stage("Find the brain", threads=2, mem_gb=1.5)
@@ -44,6 +45,11 @@ def find_brain(
         raise InputError(
             f"No human brain was found in {name} (best match with the template: {pose.match:.2f}); "
             "check that it is a T1w scan of the whole head and that its voxel size is right."
+        )
+    if pose.inner_match < _INVERTED_MATCH:
+        raise InputError(
+            f"{name} is not T1-weighted: its contrast is the reverse of the template's, as in a "
+            "T2w scan; correct the file's name."
         )
     if pose.match < _DOUBTFUL_MATCH:
         job.warn(f"{name} matches the template poorly ({pose.match:.2f}); check all its figures.")
@@ -136,7 +142,7 @@ def correct_intensity(
         "(after Ashburner and Friston 2005)."
     )
     return CorrectedFiles(
-        save_volume(t1w, published, np.int16),
+        save_volume(t1w, published, np.uint16),
         save_volume(result.image, job.scratch("corrected.nii")),
         save_volume(result.bias, job.scratch("bias.nii")),
         save_volume(
@@ -212,7 +218,7 @@ def segment_tissues(
     figure = job.figure("mask", "Brain mask", caption)
     save_mosaic(figure, whole, Overlay({"Brain mask": mask}), mask)
     caption = "Look for dura taken as grey matter, and for thin white matter that was missed."
-    colours = {1: ORANGE, 2: YELLOW, 3: BLUE}
+    colours = {1: VERMILION, 2: "white", 3: BLUE}
     overlay = Overlay(labels=classes, colours=colours, names={1: "GM", 2: "WM", 3: "CSF"})
     save_mosaic(job.figure("tissues", "Tissue classes", caption), whole, overlay, mask)
     job.method(
