@@ -181,6 +181,17 @@ def test_three_volumes_of_a_thin_slab_keep_their_preprocessed_outputs(
         assert any(phrase in warning for warning in job.warnings), phrase
 
 
+@pytest.mark.parametrize("error_mm", [0, 50])
+def test_a_misplaced_run_is_reported(job, head, anatomy, write_scan, error_mm):
+    data = head.data[..., None] + np.random.default_rng(0).normal(0, 5, (*head.shape, 2))
+    run = prepare(job, [write_scan(data, head.affine, RepetitionTime=2)])
+    write_transform(
+        parameter_matrix(np.array([error_mm]), np.zeros(3)) @ TO_BOLD, run.t1w_to_reference
+    )
+    measure_confounds(job, run, anatomy, OutlierOptions())
+    assert any("probably failed" in warning for warning in job.warnings) == (error_mm > 0)
+
+
 def test_grayordinates_are_read_where_the_anatomy_puts_them(job, tmp_path, write_scan):
     """Each volume holds one world coordinate, so the output says where it was sampled."""
     surfaces, middles = {}, {}

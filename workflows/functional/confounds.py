@@ -105,6 +105,7 @@ def _tissues_in_reference(
     points = map_points(np.linalg.inv(np.asarray(to_reference)), grid.points())
     mask = load_volume(anatomy.mask)
     brain = sample(mask, points) > 0.5
+    _check_placement(job, run, brain)
     brain[brain] = run.probe(grid.points()[brain]).in_view(run.motions())
     if brain.sum() < 100:
         raise ProcessingError(
@@ -128,6 +129,19 @@ def _tissues_in_reference(
     white = nuisance.purest(fraction(anatomy.wm) * ~np.isin(labels, _PALE_NUCLEI))
     tissues = {"grey_matter": fraction(anatomy.gm) > 0.5, "white_matter": white, "csf": fluid}
     return Volume(brain, grid.affine), tissues
+
+
+def _check_placement(job: Job, run: Run, brain: np.ndarray) -> None:
+    """In an echo-planar image little but the brain is bright: a check that no fit has seen."""
+    image = load_volume(run.motion.reference).data
+    percent = 100 * brain[image >= 0.5 * np.percentile(image, 95)].mean()
+    job.measure("inside_brain_percent", percent, "Bright voxels inside the brain", "%", worse="low")
+    if percent < 60:
+        job.warn(
+            f"The alignment of {run.timing.files[0].name} has probably failed: only {percent:.0f}% "
+            "of its bright voxels lie inside the brain. Do not use this run unless the alignment "
+            "figure looks right. A slab needs a header that puts it near its place in the T1w."
+        )
 
 
 def _add_signals(
