@@ -4,8 +4,9 @@ import numpy as np
 
 from gyral.surface.mesh import lengths
 from gyral.volume.filters import gaussian
-from gyral.volume.image import Grid, grid_around
-from gyral.volume.register import unfold
+from gyral.volume.image import Grid, Volume, grid_around
+from gyral.volume.register import Level, register, unfold
+from gyral.volume.resample import downsample, resample
 from gyral.volume.transforms import Transform, Warp, as_warp, invert, map_points
 
 _VOXEL_MM = 2.0
@@ -20,17 +21,26 @@ def constrain_warp(
     points: np.ndarray,
     targets: np.ndarray,
     anchors: np.ndarray,
+    template: Volume,
+    brain: Volume,
 ) -> tuple[list[Transform], list[Transform]]:
     """Both chains, changed to take the T1w `points` near their `targets` in the template.
 
     The chains map points, and are [affine, warp] and [warp, affine]. The T1w `anchors`, which
-    stand for all that is not cortex, keep their match.
+    stand for all that is not cortex, keep their match. With the right sulci thus brought
+    together, a few steps on the intensities of `template` and `brain` restore the fit of the
+    tissue boundaries.
     """
     (to_frame, backward), (forward, from_frame) = to_mni, to_t1w
-    if not (isinstance(forward, Warp) and isinstance(backward, Warp)):
+    if not (isinstance(forward, Warp) and isinstance(backward, Warp)) or isinstance(
+        from_frame, Warp
+    ):
         raise ValueError("Expected the chains [affine, warp] and [warp, affine]")
     change = match_landmarks(targets, map_points(to_mni, points), map_points(to_mni, anchors))
-    refined = unfold(as_warp([change, forward], forward.grid))
+    start = unfold(as_warp([change, forward], forward.grid))
+    voxel_mm = float(forward.grid.voxel_mm[0])
+    fixed = resample(downsample(template, voxel_mm), forward.grid)
+    refined = register(fixed, brain, from_frame, [Level(voxel_mm, 8, 2.5, 0.5)], start=start)
     return [to_frame, invert(refined, backward.grid)], [refined, from_frame]
 
 

@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
-from gyral.surface.mesh import Mesh, dots
+from gyral.surface.mesh import Mesh, dots, unit
 from gyral.surface.proximity import free_room, intersecting_faces, vertex_normals
 from gyral.surface.smoothing import neighbour_mean
 
 _STEP_MM = 0.12
+_SHARP_COSINE = 0.35
+_CLEARANCE_MM = 0.9
 _GAP_MM = 0.06  # what is left between two banks that meet
 
 
@@ -47,13 +49,21 @@ def deform(
         to_middle = average @ points - points
         sag = dots(to_middle, normals)
         wish = np.clip(0.6 * pull * dots(targets - points, normals), -_STEP_MM, _STEP_MM)
-        wish += stiffness.bending * (sag - average @ sag) + stiffness.tension * sag
-        wish += stiffness.creasing * np.maximum(sag, 0)
+        rounding = stiffness.bending * (sag - average @ sag) + stiffness.tension * sag
+        spacing: np.ndarray | float = stiffness.spacing
+        if white is not None:
+            # Close above a sharp crest, smoothing would cut through the white surface.
+            link = points - white.vertices
+            clear = np.clip(dots(link, link) / _CLEARANCE_MM**2, 0, 1)
+            rounding, spacing = np.maximum(rounding, clear * rounding), clear * spacing
+        wish += rounding + stiffness.creasing * np.maximum(sag, 0)
         along = np.minimum(np.maximum(wish, -behind), ahead)
         ahead, behind = ahead - along, behind + along
-        move = stiffness.spacing * to_middle + (along - stiffness.spacing * sag)[:, None] * normals
+        move = np.reshape(spacing, (-1, 1)) * to_middle + (along - spacing * sag)[:, None] * normals
         points = points + (move if mobility is None else mobility[:, None] * move)
         normals = vertex_normals(points, mesh.faces)
+    if white is None:
+        points = _iron(mesh.moved(points), average)
     return _untangle(mesh.moved(points), mesh.vertices, white)
 
 
@@ -75,30 +85,56 @@ def _joined(white: Mesh, pial: Mesh) -> tuple[Mesh, np.ndarray]:
     return Mesh(np.vstack([pial.vertices, white.vertices]), faces), origins
 
 
+def _iron(mesh: Mesh, average: sparse.csr_array) -> np.ndarray:
+    """The vertices, with spikes and pleats smoothed away: nothing can grow out of those."""
+    points, faces = mesh.vertices.copy(), mesh.faces
+    for _ in range(12):
+        normals, facing = (
+            vertex_normals(points, mesh.faces),
+            unit(Mesh(points, faces).face_vectors()),
+        )
+        sharp = np.zeros(len(points), bool)
+        sharp[faces[dots(normals.take(faces, axis=0), facing[:, None]) < _SHARP_COSINE]] = True
+        if not sharp.any():
+            break
+        patch = sharp | (average @ sharp > 0)
+        rows = average[np.flatnonzero(patch)]
+        for _ in range(2):
+            points[patch] = (points[patch] + rows @ points) / 2
+        faces = mesh.faces[patch[mesh.faces].any(axis=1)]
+    return points
+
+
 def _untangle(mesh: Mesh, safe: np.ndarray, white: Mesh | None) -> Mesh:
     """Remove intersections by local smoothing or else by a return to the `safe` positions."""
     n, average = mesh.n_vertices, neighbour_mean(mesh)
     whole = _joined(white, mesh)[0] if white else mesh.moved(mesh.vertices.copy())
-    points, faces = whole.vertices[:n], whole.faces
-    movable = (points != safe).any(axis=1)
-    suspects = np.pad(movable, (0, whole.n_vertices - n))
+    points, used = whole.vertices[:n], np.arange(whole.n_vertices)
+    faces, changed = whole.faces, np.flatnonzero((points != safe).any(axis=1))
     for attempt in range(40):
-        crossing = faces[intersecting_faces(Mesh(whole.vertices, faces), suspects)]
-        suspects[:] = False
-        suspects[crossing % n] = True
-        suspects[:n] &= movable
-        guilty = np.flatnonzero(suspects)
+        suspects = np.zeros(whole.n_vertices, bool)
+        suspects[changed] = True
+        local = Mesh(whole.vertices.take(used, axis=0), faces)
+        guilty = np.unique(used[faces[intersecting_faces(local, suspects[used])]] % n)
+        guilty = guilty[(points[guilty] != safe[guilty]).any(axis=1)]
         if len(guilty) == 0:
             break
-        if attempt % 6 == 0:  # only the surroundings can be affected for some time
-            faces = whole.faces[_near(whole.vertices, guilty)[whole.faces[:, 0]]]
-        if attempt < 2:
+        if attempt % 5 == 0:  # only the surroundings can be affected for some time
+            near = _near(whole.vertices, guilty)
+            faces = whole.faces[near[whole.faces[:, 0]]]
+            near[faces] = True
+            used, faces = np.flatnonzero(near), (np.cumsum(near) - 1)[faces]
+        if attempt < 3:
+            changed, rows = guilty, average[guilty]
             for _ in range(3):
-                points[guilty] = (points[guilty] + average[guilty] @ points) / 2
-        elif attempt < 4:
-            points[guilty] = (points[guilty] + safe[guilty]) / 2
-        else:
-            points[guilty], movable[guilty] = safe[guilty], False
+                points[guilty] = (points[guilty] + rows @ points) / 2
+            continue
+        # Neighbours go part of the way back too, or the step at the edge would intersect anew.
+        changed = np.union1d(guilty, average[guilty].indices)
+        points[changed] -= 0.3 * (points[changed] - safe[changed])
+        points[guilty] = safe[guilty] + (0.5 if attempt < 8 else 0) * (
+            points[guilty] - safe[guilty]
+        )
     return mesh.moved(points)
 
 

@@ -14,7 +14,7 @@ from gyral.surface.registration import Folding, register_sphere, unfold
 from gyral.surface.resampling import SphereLocator, carry_sphere, resample_labels
 from gyral.surface.shape import inflate, mean_curvature
 from gyral.surface.smoothing import diffuse
-from gyral.surface.sphere import RADIUS_MM
+from gyral.surface.sphere import RADIUS_MM, map_to_sphere
 
 _FSAVERAGE_SIZES = (10_242, 40_962, 163_842)
 
@@ -61,8 +61,10 @@ def mni_cortex(hemi: str) -> np.ndarray:
     That surface comes in rough correspondence only, so it is registered like anyone's.
     """
     mesh, template = templates.fslr_surface(hemi, "mni_midthickness"), fsaverage_folding(hemi)
-    folding = Folding(template.sphere, inflate(mesh, template.sphere)[1], mean_curvature(mesh))
-    registered = register_sphere(folding, template, template.sphere.vertices)
+    sphere = map_to_sphere(mesh)
+    folding = Folding(sphere, inflate(mesh, sphere)[1], mean_curvature(mesh))
+    nearest = spatial.cKDTree(templates.fslr_surface(hemi).vertices).query(mesh.vertices)[1]
+    registered = register_sphere(folding, template, template.sphere.vertices[nearest])
     return SphereLocator(registered).matrix(template.sphere.vertices) @ mesh.vertices
 
 

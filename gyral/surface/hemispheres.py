@@ -22,9 +22,14 @@ _FILLED = {
 }
 _ALLOCORTEX = {"L": (17, 18), "R": (53, 54)}
 _NOT_CEREBRUM = (7, 8, 15, 16, 46, 47, 85)
+_CHIASM = 85
 
 _OWN, _FOREIGN = 1, 2
-_WHITE_THRESHOLD = 2.5
+_NOISE_SIGMA_MM = 0.6
+_SHEET_SIGMA_MM = 0.9
+_SHEET_GAIN_MM2 = 2.2
+_SHEET_PRIOR = 0.2
+_GENEROSITY = 0.1  # placement can thin a blade of white matter, but not grow a missing one
 _VESSEL = 3.5
 
 
@@ -84,6 +89,7 @@ def isolate_hemisphere(
     seeds[bright & foreign & (midline | ~dilate(own, voxel_mm, 2))] = _FOREIGN
     seeds[bright & own & (midline | filled | deep_white & ~dilate(foreign, voxel_mm, 2))] = _OWN
     seeds[np.isin(ids, (*_FILLED["R" if hemi == "L" else "L"], 14, 16))] = _FOREIGN
+    seeds[dilate(ids == _CHIASM, voxel_mm, 2) & ~filled] = _FOREIGN  # leads on to the optic nerves
     owner = grow_labels(seeds, bright)
     evidence[owner == _FOREIGN] = -1
     # Dark specks inside the white matter are perivascular spaces or lesions.
@@ -113,9 +119,9 @@ def white_evidence(image: Volume, white_fraction: float = 0.5) -> np.ndarray:
     curvature across the sheet (Sato et al. 2000). Tubes, which are vessels, are not.
     """
     share = np.clip(image.data, GREY - 0.1, WHITE + 0.1) - GREY
-    evidence = gaussian(share, P["s0"] / image.voxel_mm) - white_fraction + P["thr"]
+    evidence = gaussian(share, _NOISE_SIGMA_MM / image.voxel_mm) - white_fraction + _GENEROSITY
     unsure = np.nonzero(np.pad(np.abs(evidence[1:-1, 1:-1, 1:-1]) < 0.3, 1))
-    blurred, steps = gaussian(share, P["s1"] / image.voxel_mm), np.eye(3, dtype=int)
+    blurred, steps = gaussian(share, _SHEET_SIGMA_MM / image.voxel_mm), np.eye(3, dtype=int)
     strides = np.array(blurred.strides) // blurred.itemsize
     centres = np.ravel_multi_index(unsure, blurred.shape)
 
@@ -131,11 +137,8 @@ def white_evidence(image: Volume, white_fraction: float = 0.5) -> np.ndarray:
         )
         hessian[:, i, j] = change / (image.voxel_mm[i] * image.voxel_mm[j])
     across, along, valley = np.linalg.eigvalsh(hessian).T
-    evidence[unsure] += P["k"] * (np.minimum(along, 0) - across - np.maximum(valley, 0))
+    evidence[unsure] += _SHEET_GAIN_MM2 * (np.minimum(along, 0) - across - np.maximum(valley, 0))
     return evidence
-
-
-P = dict(s0=0.6, s1=0.9, k=2.2, thr=0.1, rim=0.2)
 
 
 def _favour_parahippocampal_sheet(
@@ -155,7 +158,7 @@ def _favour_parahippocampal_sheet(
     counts = np.maximum(np.bincount(slab), 1)
     centres = np.column_stack([np.bincount(slab, x) / counts for x in points.T])
     beside_mm = (points - centres[slab]) @ (-0.5 if hemi == "L" else 0.5, 0, -0.85)
-    evidence.data[zone] += P["rim"] * np.clip(beside_mm / 2, -1, 1)
+    evidence.data[zone] += _SHEET_PRIOR * np.clip(beside_mm / 2, -1, 1)
 
 
 def _of_side(ids: np.ndarray, hemi: str) -> np.ndarray:

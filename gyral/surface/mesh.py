@@ -101,6 +101,11 @@ def unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(lengths(vectors), 1e-30)[..., None]
 
 
+def extent(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest coordinates; several times faster than reducing over axis 0."""
+    return np.array([x.min() for x in points.T]), np.array([x.max() for x in points.T])
+
+
 def midway(white: Mesh, pial: Mesh) -> Mesh:
     """The midthickness surface of two meshes with shared vertices."""
     return white.moved((white.vertices + pial.vertices) / 2)

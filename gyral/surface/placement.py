@@ -25,13 +25,13 @@ _PIAL_STIFFNESS = Stiffness(spacing=0.3, bending=0.6, tension=0.02, creasing=0.1
 _VALLEY_RISE = 0.05
 _BANK_RISE = 0.25
 _CSF_WINDOW_MM = 2.4
-P = dict(white_rounds=4, slope=0.5, pull=0.5, steps=8, osm=2, reach=1.0, dip=0.08, gdepth=0.5)
+_DIP = 0.08
 
 
 def place_white(start: Mesh, image: Volume, white_fraction: float = 0.5) -> Mesh:
     """Move a voxel-accurate mesh to where the intensity is halfway from white to grey."""
     mesh = deform(start, *np.zeros((2, start.n_vertices)), Stiffness(0.5, 0.6, 0.15), steps=6)
-    for _ in range(P["white_rounds"]):
+    for _ in range(4):
         profiles = _profiles(mesh, image, _WHITE_PROFILE_MM, order=3)
         inner, outer = profiles[:, :3].max(axis=1), profiles[:, -1]
         middle = white_fraction * inner.clip(GREY, WHITE + 0.1) + (1 - white_fraction) * outer.clip(
@@ -40,9 +40,9 @@ def place_white(start: Mesh, image: Volume, white_fraction: float = 0.5) -> Mesh
         level = diffuse_weighted(mesh, middle, np.clip(inner - outer, 0, 0.6), 6).clip(2.2, 2.8)
         offsets, slopes = _nearest_descent(profiles - level[:, None], _WHITE_PROFILE_MM)
         # A shallow slope, as along a tapering blade, locates the boundary poorly.
-        pull = np.clip((slopes / P["slope"]) ** 2, 0, 1)
+        pull = np.clip((slopes / _CLEAR_SLOPE_PER_MM) ** 2, 0, 1)
         offsets = diffuse_weighted(mesh, offsets, pull, 1)
-        mesh = deform(mesh, offsets, P["pull"] * pull + 0.02, _WHITE_STIFFNESS, steps=8)
+        mesh = deform(mesh, offsets, 0.5 * pull + 0.02, _WHITE_STIFFNESS, _STEPS)
     return mesh
 
 
@@ -54,9 +54,9 @@ def place_pial(white: Mesh, image: Volume, cortex: np.ndarray, max_thickness_mm:
     # The taper lies outside the mask, so that it does not thin the cortex at its edge.
     mobility = np.clip(5 * diffuse(white, cortex.astype(float), 30) - 0.1, 0, 1) + cortex
     mobility = np.minimum(mobility, 1)
-    reach = max_thickness_mm * mobility
+    least, most = np.where(cortex, 0.6, 0.2), max_thickness_mm * mobility
     mesh = deform(
-        white, np.full(len(cortex), 0.8), mobility, _GROWING_STIFFNESS, 8, mobility, white
+        white, np.full(len(cortex), 0.8), mobility, _GROWING_STIFFNESS, _STEPS, mobility, white
     )
     grey = np.full(white.n_vertices, GREY)
     for round_ in range(9):
@@ -64,21 +64,17 @@ def place_pial(white: Mesh, image: Volume, cortex: np.ndarray, max_thickness_mm:
         link = mesh.vertices - white.vertices
         height = lengths(link)
         if round_ in (3, 6):
-            middle = sample(image, white.vertices + P["gdepth"] * link)
+            middle = sample(image, white.vertices + 0.5 * link)
             grey = diffuse_weighted(white, middle.clip(1.6, 2.5), cortex * (height > 1), 20)
         profiles = _profiles(mesh, image, _PIAL_PROFILE_MM, order=1 if growing else 3)
         profiles = diffuse(mesh, profiles, 2 if growing else 1)
         first = np.searchsorted(_PIAL_PROFILE_MM, np.minimum(0.5 - height, 0))
         edges = np.empty(len(first))
-        _outer_edges(profiles, first, grey.astype(np.float64), P["dip"], edges)
-        offsets = np.clip(_PIAL_PROFILE_MM[0] + edges, 0.6 - height, np.inf)
-        offsets = diffuse(
-            mesh, np.minimum(offsets, reach - height).clip(-1, 1), P["osm"] if growing else 1
-        )
+        _outer_edges(profiles, first, grey.astype(np.float64), edges)
+        offsets = np.clip(_PIAL_PROFILE_MM[0] + edges, least - height, np.inf)
+        offsets = diffuse(mesh, np.minimum(offsets, most - height).clip(-1, 1), 2 if growing else 1)
         stiffness = _GROWING_STIFFNESS if growing else _PIAL_STIFFNESS
-        mesh = deform(
-            mesh, offsets, np.full(len(first), 0.6), stiffness, P["steps"], mobility, white
-        )
+        mesh = deform(mesh, offsets, np.full(len(first), 0.6), stiffness, _STEPS, mobility, white)
     return mesh
 
 
@@ -103,7 +99,7 @@ def _nearest_descent(profiles: np.ndarray, offsets_mm: np.ndarray) -> tuple[np.n
 
 @numba.njit(cache=True)
 def _outer_edges(
-    profiles: np.ndarray, first: np.ndarray, grey: np.ndarray, dip: float, edges: np.ndarray
+    profiles: np.ndarray, first: np.ndarray, grey: np.ndarray, edges: np.ndarray
 ) -> None:
     """Where the grey matter ends, in mm from the start of each profile.
 
@@ -120,7 +116,7 @@ def _outer_edges(
                 lowest = k
             if values[k] < (grey[i] + CSF) / 2:
                 stop = min(stop, k + 3)
-            dipped = values[lowest] < grey[i] - dip
+            dipped = values[lowest] < grey[i] - _DIP
             rise = values[k] - values[lowest]
             if k == stop or rise > (_VALLEY_RISE if dipped else _BANK_RISE):
                 break

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 from scipy import sparse, spatial
 
-from gyral.surface.mesh import Mesh, lengths
+from gyral.surface.mesh import Mesh, extent, lengths
 
 Vector = tuple[float, float, float]
 
@@ -34,7 +34,7 @@ def distance_to(mesh: Mesh, points: np.ndarray) -> np.ndarray:
 
 def free_room(vertices: np.ndarray, normals: np.ndarray) -> np.ndarray:
     """Distance from each vertex to a facing sheet of its mesh: ahead (column 0) and behind."""
-    cells = ((vertices - vertices.min(axis=0)) / _REACH_MM).astype(np.int64) + 1
+    cells = ((vertices - extent(vertices)[0]) / _REACH_MM).astype(np.int64) + 1
     ny, nz = cells[:, 1].max() + 2, cells[:, 2].max() + 2
     keys = (cells[:, 0] * ny + cells[:, 1]) * nz + cells[:, 2]
     order = np.argsort(keys)
@@ -52,8 +52,9 @@ def intersecting_faces(mesh: Mesh, suspects: np.ndarray | None = None) -> np.nda
     With `suspects` (a mask of vertices) only pairs that involve one of them are tested.
     """
     suspects = np.ones(mesh.n_vertices, bool) if suspects is None else suspects
-    points = (mesh.vertices - mesh.vertices.min(axis=0)) / _CELL_MM
-    nx, ny, nz = points.max(axis=0).astype(int) + 1
+    low, high = extent(mesh.vertices)
+    points = (mesh.vertices - low) / _CELL_MM
+    nx, ny, nz = ((high - low) / _CELL_MM).astype(int) + 1
     hit = np.zeros(len(mesh.faces), bool)
     _intersections(points, mesh.faces, suspects, nx, ny, nz, hit)
     return hit
@@ -175,7 +176,8 @@ def _pierces(points: np.ndarray, faces: np.ndarray, f: int, g: int) -> bool:
             continue
         p, q = minus(row(points, tail), a), minus(row(points, head), a)
         above, below = dot(p, normal), dot(q, normal)
-        if above * below < -1e-24:
+        # An end that lies on the triangle, to within rounding, touches and does not pierce.
+        if above * below < 0 and min(abs(above), abs(below)) > 1e-12:
             turn = cross(p, q)
             s, t = dot(v, turn) / (above - below), -dot(u, turn) / (above - below)
             if s > 0 and t > 0 and s + t < 1:

@@ -8,6 +8,7 @@ from gyral.anatomy.regions import BRAINSTEM, CEREBELLUM, DEEP_GREY, VENTRICLES, 
 from gyral.dataset.gifti import load_maps, load_mesh
 from gyral.dataset.images import load_labels, load_mask, load_volume, save_volume
 from gyral.reference import surfaces as templates
+from gyral.reference import template
 from gyral.report.slices import Overlay, save_mosaic
 from gyral.surface import fsaverage
 from gyral.surface.constraint import constrain_warp
@@ -30,7 +31,9 @@ def register_template_cortex(job: Job) -> File:
 
 
 @stage("Surface-constrained warp", threads=4, mem_gb=1.2)
-def refine_warp(job: Job, cortices: list[Cortex], template: Path, inputs: SurfaceInputs) -> Warps:
+def refine_warp(
+    job: Job, cortices: list[Cortex], in_template: Path, inputs: SurfaceInputs
+) -> Warps:
     labels = load_labels(inputs.labels)
     if labels.voxel_mm.max() > COARSE_VOXEL_MM:
         job.warn("The T1w is too coarse for its surfaces to refine the warp to the template.")
@@ -41,7 +44,7 @@ def refine_warp(job: Job, cortices: list[Cortex], template: Path, inputs: Surfac
         used = templates.fslr_cortex(cortex.hemi)
         weights = SphereLocator(load_mesh(cortex.spheres.fsaverage)).matrix(nodes[used])
         landmarks.append(weights @ load_mesh(cortex.pial.midthickness).vertices)
-        matches.append(np.load(template)[cortex.hemi][used])
+        matches.append(np.load(in_template)[cortex.hemi][used])
     points, targets = np.vstack(landmarks), np.vstack(matches)
     held = among(labels.data, (*VENTRICLES, *DEEP_GREY, *CEREBELLUM, *BRAINSTEM))
     stride = max(round(2 / labels.voxel_mm.mean()), 1)
@@ -49,8 +52,16 @@ def refine_warp(job: Job, cortices: list[Cortex], template: Path, inputs: Surfac
         labels.affine, np.argwhere(held[::stride, ::stride, ::stride]) * 1.0 * stride
     )
     before = read_transform(inputs.points_to_mni)
+    tissue = load_volume(inputs.normalised).data * load_mask(inputs.mask).data
+    brain = labels.like(np.interp(tissue, range(4), template.LEVELS).astype(np.float32))
     to_mni, to_t1w = constrain_warp(
-        before, read_transform(inputs.points_to_t1w), points, targets, anchors
+        before,
+        read_transform(inputs.points_to_t1w),
+        points,
+        targets,
+        anchors,
+        template.brain(),
+        brain,
     )
     for when, chain in (("before", before), ("after", to_mni)):
         apart = np.median(lengths(map_points(chain, points) - targets))
@@ -88,5 +99,5 @@ def draw_ribbon(job: Job, cortices: list[Cortex], inputs: SurfaceInputs) -> File
     )
     overlay = Overlay(meshes={"White": whites, "Pial": pials})
     figure = job.figure("surfaces", "White and pial surfaces", caption)
-    save_mosaic(figure, image, overlay, load_mask(inputs.mask), cuts=4)
+    save_mosaic(figure, image, overlay, image.like(ribbon > 0), cuts=4)
     return File(save_volume(image.like(ribbon), job.scratch("ribbon.nii")))
