@@ -69,7 +69,8 @@ def compare(name: str, bench: Bench, attempts: dict[str, Attempt], field_map) ->
     reference = "opposite" if "opposite" in attempts else "fieldmap"
     for method in attempts.keys() - {reference}:
         print(
-            f"  {method} from {reference}: {distance_mm(bench, attempts[method], attempts[reference])}"
+            f"  {method} from {reference}: "
+            f"{distance_mm(bench, attempts[method], attempts[reference])}"
         )
     points = bench.target.brain.grid.points()[bench.target.brain.data][::3]
     field_hz, to_field = measured_field(bench, field_map)

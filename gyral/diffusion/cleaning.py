@@ -30,17 +30,12 @@ def denoise(series: Volume, brain: np.ndarray) -> tuple[Volume, float]:
     radius = max(radius, 2)
     region = dilate(brain, series.voxel_mm, 12.0)
     box = bounding_box(region, radius)
-    # DIPY centres no patch within `radius` of the array's faces.
-    rim, inner = [(radius, radius)] * 3, (slice(radius, -radius),) * 3
     cleaned, sigma = mppca(
-        np.pad(series.data[box], [*rim, (0, 0)], mode="reflect"),
-        mask=np.pad(region[box], rim),
-        patch_radius=radius,
-        return_sigma=True,
+        series.data[box], mask=region[box], patch_radius=radius, return_sigma=True
     )
     data = series.data.copy()
-    data[region] = cleaned[inner][region[box]]
-    return series.like(data), float(np.median(sigma[inner][brain[box]]))
+    data[region] = cleaned[region[box]]
+    return series.like(data), float(np.nanmedian(sigma[brain[box]]))
 
 
 def remove_gibbs(series: Volume, slice_axis: int, threads: int = 1) -> Volume:

@@ -43,7 +43,7 @@ class Tensors:
 
 
 def fit_tensors(signal: np.ndarray, table: Gradients, reweightings: int = 2) -> Tensors:
-    """Fit (voxels, volumes) signals. Weights are the squared signal, first measured, then fitted."""
+    """Fit (voxels, volumes) signals, weighted by their squares: first measured, then fitted."""
     design = np.column_stack([-_b_matrix(table) / 1000, np.ones(len(table))])
     products = (design[:, :, None] * design[:, None, :]).reshape(len(table), -1)
     elements = np.empty((len(signal), 6))

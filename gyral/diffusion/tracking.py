@@ -41,7 +41,8 @@ def fibre_odfs(signal: np.ndarray, table: Gradients, fa: np.ndarray) -> np.ndarr
 
 def track(
     odfs: Volume,
-    tissues: list[np.ndarray],
+    white: np.ndarray,
+    grey: np.ndarray,
     seeds: int,
     probabilistic: bool = True,
     max_angle_degrees: float = 20.0,
@@ -50,14 +51,14 @@ def track(
 ) -> list[np.ndarray]:
     """Streamlines in world mm from the white matter whose two ends reach grey matter.
 
-    `tissues` are the white, grey and fluid fractions on the grid of `odfs`, which must run along
+    `white` and `grey` are fractions on the grid of `odfs`, which must run along
     the world axes (Smith et al. 2012).
     """
     from dipy.data import default_sphere
     from dipy.tracking.stopping_criterion import ActStoppingCriterion
     from dipy.tracking.tracker import deterministic_tracking, probabilistic_tracking
 
-    white, grey, _ = (np.ascontiguousarray(fraction, float) for fraction in tissues)
+    white, grey = (np.ascontiguousarray(fraction, float) for fraction in (white, grey))
     scanned = odfs.data.any(axis=3)
     candidates = np.argwhere((white > 0.5) & scanned)
     if not len(candidates):

@@ -9,6 +9,8 @@ from gyral.errors import ProcessingError
 from gyral.volume.align import align, match_centres, mismatch, rms_distance_mm, sample_points
 from gyral.volume.filters import gaussian
 from gyral.volume.image import Volume
+from gyral.volume.resample import sample
+from gyral.volume.transforms import map_points
 
 AlignmentCost = Literal[
     "inversion", "mutual-information", "correlation-ratio", "squared-difference"
@@ -33,6 +35,7 @@ def find_brain(
     flat = without_shading(image, 16.0)
     outline = without_shading(target.brain.like((target.inverted + 0.6) * target.share), 16.0)
     centred = match_centres(target.brain, flat)
+    bright = sample_points(image, image.data > image.data.mean(), 2000)
     found: list[tuple[float, np.ndarray]] = []
     for start, search in ((None, False), (centred, False), (centred, True)):
         try:
@@ -49,7 +52,9 @@ def find_brain(
             matrix = align_to_anatomy(image, target, rough, cost, first_level_mm=6.0)
         except ProcessingError:
             continue  # no overlap from this start
-        found.append((anatomical_match(image, target, matrix), matrix))
+        # A thin slab can match well by chance while most of it lies outside the head.
+        misplaced = sample(target.region, map_points(np.linalg.inv(matrix), bright), 0).mean() < 0.5
+        found.append((anatomical_match(image, target, matrix) - misplaced, matrix))
         if found[-1][0] > _CONVINCING_MATCH:
             break
     if not found:

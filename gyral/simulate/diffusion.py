@@ -87,11 +87,12 @@ def folded_brain(voxel_mm: float = 2.0, seed: int = 0) -> Tissue:
 
 
 def with_fibres(wm: np.ndarray, gm: np.ndarray, csf: np.ndarray, affine: np.ndarray) -> Tissue:
-    """Give any segmentation smooth fibres: arches that cross the midline from left to right."""
-    points = Grid(wm.shape, affine).points()
-    x, y, z = np.moveaxis(points - apply_affine(affine, ndimage.center_of_mass(wm)), -1, 0)
-    fibres = np.stack([14 + 0 * x, x * np.sin(y / 22), x * np.cos(y / 22 + z / 40)], axis=-1)
-    fibres /= np.linalg.norm(fibres, axis=-1, keepdims=True)
+    """Give any segmentation coherent fibres: nested helices around a nearly left-right axis."""
+    offsets = Grid(wm.shape, affine).points() - apply_affine(affine, ndimage.center_of_mass(wm))
+    axis = np.array([0.9, 0.36, 0.24]) / np.linalg.norm([0.9, 0.36, 0.24])
+    around = np.cross(axis, offsets)
+    radius_mm = np.linalg.norm(around, axis=-1, keepdims=True) + 1e-6
+    fibres = np.cos(radius_mm / 14) * axis + np.sin(radius_mm / 14) * around / radius_mm
     return Tissue(wm, gm, csf, fibres.astype(np.float32), affine)
 
 

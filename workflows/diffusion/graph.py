@@ -67,8 +67,9 @@ def _build_group(
     for name, labels in atlases.items():
         graph.branch(tag=name).add(measure_regions, maps, series.mask, name, labels)
     if options.tractography.enabled:
-        tissues = [anatomy.wm, anatomy.gm, anatomy.csf]
-        tracts = graph.add(track_fibres, series, tensor.maps["fa"], tissues, options.tractography)
+        tracts = graph.add(
+            track_fibres, series, tensor.maps["fa"], anatomy.wm, anatomy.gm, options.tractography
+        )
         for name, labels in atlases.items():
             graph.branch(tag=name).add(count_connections, tracts.streamlines, name, labels)
 

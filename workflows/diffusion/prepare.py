@@ -95,12 +95,11 @@ def _load(files: SeriesFiles) -> tuple[Volume, Gradients]:
         )
     means = series.data[::2, ::2, ::2].mean(axis=(0, 1, 2))
     strong = table.bvals >= 500
-    if table.unweighted.any() and strong.any():
-        if means[table.unweighted].min() < means[strong].max() * 1.02:
-            raise InputError(
-                f"In {files.image}, a volume listed as b = 0 is no brighter than a weighted one. "
-                f"Check that {files.bval.name} belongs to it and is in the same order."
-            )
+    if means[table.unweighted].min(initial=np.inf) < means[strong].max(initial=0):
+        raise InputError(
+            f"In {files.image}, a volume listed as b = 0 is no brighter than a weighted one. "
+            f"Check that {files.bval.name} belongs to it and is in the same order."
+        )
     return series, table
 
 

@@ -140,7 +140,7 @@ def _why_apart(one: Series, two: Series, settings: Settings) -> str:
     ):
         values = first.get(key), second.get(key)
         if all(isinstance(v, int | float) for v in values) and not np.isclose(*values, **tolerance):
-            return f"{key} differs ({values[1]} and {values[0]} s); give both one MultipartID to insist"
+            return f"{key} differs, and they share no MultipartID"
     return ""
 
 

@@ -28,11 +28,10 @@ class Tracts:
 
 @stage("Tractography", threads=8, mem_gb=4)
 def track_fibres(
-    job: Job, series: Preprocessed, fa: Path, tissues: list[Path], options: TractographyOptions
+    job: Job, series: Preprocessed, fa: Path, wm: Path, gm: Path, options: TractographyOptions
 ) -> Tracts:
-    """`tissues` are the white, grey and fluid fractions."""
     signal, table, mask = series.load()
-    fractions = [resample(load_volume(path), mask.grid).data for path in tissues]
+    fractions = [resample(load_volume(path), mask.grid).data for path in (wm, gm)]
     white = mask.data & (fractions[0] > 0.1)
     pure_fa = load_volume(fa).data * (fractions[0] > 0.9)
     coefficients = fibre_odfs(signal[white[mask.data]], table, pure_fa[white])
@@ -40,7 +39,8 @@ def track_fibres(
     odfs[white] = coefficients
     streamlines = track(
         mask.like(odfs),
-        fractions,
+        fractions[0],
+        fractions[1],
         options.seeds,
         options.algorithm == "probabilistic",
         options.max_angle_degrees,
@@ -54,8 +54,8 @@ def track_fibres(
     job.measure("streamlines", len(streamlines), "Streamlines kept", worse="low")
     job.method(
         f"Fibre ODFs from constrained spherical deconvolution (Tournier et al. 2007) were followed "
-        f"by {options.algorithm} tracking from {options.seeds} white-matter seeds, under anatomical "
-        "constraints (Smith et al. 2012), in DIPY (Garyfallidis et al. 2014)."
+        f"by {options.algorithm} tracking from {options.seeds} white-matter seeds, under "
+        "anatomical constraints (Smith et al. 2012), in DIPY (Garyfallidis et al. 2014)."
     )
     caption = "A sample of the streamlines, coloured by direction as in colour FA."
     save_streamlines(job.figure("streamlines", "Streamlines", caption), streamlines)

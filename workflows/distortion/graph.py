@@ -62,5 +62,7 @@ def build_alignment(
         options.alignment_cost,
         options.boundary_refinement,
     )
-    images = AnatomyImages(anatomy.t1w, anatomy.mask, anatomy.gm, anatomy.wm)
+    # Diffusion does not wait for the surfaces.
+    white = [side.white for side in anatomy.surfaces.values()] if modality == "bold" else []
+    images = AnatomyImages(anatomy.t1w, anatomy.mask, anatomy.gm, anatomy.wm, white)
     return graph.add(correct_and_align, reference=reference, anatomy=images, request=request)

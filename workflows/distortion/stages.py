@@ -1,16 +1,17 @@
 """The stage that undistorts an echo-planar reference and aligns it to the T1w image."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
+from gyral.dataset.gifti import load_mesh
 from gyral.dataset.images import load_mask, load_volume, save_volume
 from gyral.distortion.coregister import AlignmentCost, find_brain
 from gyral.distortion.encoding import Encoding
 from gyral.distortion.inversion import anatomical_target
 from gyral.errors import InputError, ProcessingError
-from gyral.volume.boundary import refine_on_boundary, tissue_boundary
+from gyral.volume.boundary import Boundary, refine_on_boundary, surface_boundary, tissue_boundary
 from gyral.volume.image import Volume
 from gyral.volume.itk import write_transform
 from gyral.volume.resample import resample
@@ -26,8 +27,9 @@ from workflows.engine import Job, stage
 
 # How the match with the anatomy must change for a measured field to be used: a fully described
 # one only must not harm it, while one that rests on an inference has to prove itself.
-_TOLERATED_RATIO, _PROVING_GAIN = 0.97, 0.01
+_TOLERATED_RATIO, _PROVING_GAIN = 0.93, 0.01
 _POOR_MATCH = 0.15
+_LEAST_MATCH_FOR_INVERSION = 0.3  # below it there is too little tissue contrast to steer a warp
 
 _TITLES = {
     "opposite": "opposite phase encodings",
@@ -53,6 +55,8 @@ class AnatomyImages:
     mask: Path
     gm: Path
     wm: Path
+    white: list[Path] = field(default_factory=list)
+    """White surfaces; without them the boundary comes from the tissue fractions."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ class EpiAlignment:
     t1w_to_epi: Path
     """Maps T1w points to points of the undistorted reference."""
     displacement: Path | None
-    """On the reference's grid, in mm up the voxel axis `axis`; see gyral.distortion.displacement."""
+    """In mm up the voxel axis `axis` of the reference; see gyral.distortion.displacement."""
     axis: int
     corrected: Path
     method: str
@@ -95,7 +99,9 @@ def correct_and_align(
     job.method(_METHODS[chosen.method])
     job.method(f"The reference image was aligned rigidly to the T1w image (cost: {request.cost}).")
     if request.boundary_refinement:
-        chosen = _on_boundary(job, chosen, wm, gm)
+        meshes = [(mesh.vertices, mesh.faces) for mesh in map(load_mesh, anatomy.white)]
+        boundary = surface_boundary(meshes) if meshes else tissue_boundary(wm, gm)
+        chosen = _on_boundary(job, chosen, boundary)
     _report(job, bench, before, chosen, reasons, wm, load_mask(anatomy.mask))
     if chosen.match < _POOR_MATCH:
         job.warn(
@@ -144,6 +150,12 @@ def _choose(job: Job, bench: Bench, before: Attempt, request: Request) -> tuple[
         job.warn(f"{request.name}: {reasons[-1]}")
     if request.method == "inversion":
         return by_inversion(bench), ["INVERSION was asked for."]
+    if before.match < _LEAST_MATCH_FOR_INVERSION:
+        reason = (
+            f"It has too little tissue contrast for INVERSION (correlation {before.match:.2f})."
+        )
+        job.warn(f"{request.name} is not corrected for distortion. {reason}")
+        return before, ["No measurement of the field could serve.", reason, *reasons]
     return by_inversion(bench), ["No measurement of the field could serve.", *reasons]
 
 
@@ -185,8 +197,8 @@ def _warn_of_inferences(job: Job, request: Request, source: Source, attempt: Att
         )
 
 
-def _on_boundary(job: Job, attempt: Attempt, wm: Volume, gm: Volume) -> Attempt:
-    refined = refine_on_boundary(attempt.corrected, tissue_boundary(wm, gm), attempt.t1w_to_epi)
+def _on_boundary(job: Job, attempt: Attempt, boundary: Boundary) -> Attempt:
+    refined = refine_on_boundary(attempt.corrected, boundary, attempt.t1w_to_epi)
     if refined.refusal:
         job.warn(f"The boundary-based refinement was not used: {refined.refusal}.")
         return attempt

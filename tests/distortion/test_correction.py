@@ -1,0 +1,145 @@
+"""The stage on a phantom with a known field, whose sidecars tell more or less of the truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from gyral.dataset.images import load_volume, save_volume
+from gyral.distortion.displacement import displacement_warp, unwarp
+from gyral.distortion.encoding import Encoding
+from gyral.distortion.fieldmap import phase_in_radians
+from gyral.simulate import diffusion as simulate
+from gyral.volume.image import Volume
+from gyral.volume.itk import read_transform
+from gyral.volume.resample import resample
+from gyral.volume.transforms import map_points
+from workflows.distortion.sources import EpiImage, FieldMap, OppositePair
+from workflows.distortion.stages import AnatomyImages, Request, correct_and_align
+from workflows.engine import Job
+from workflows.engine.graph import Scope
+
+GRID = simulate.centred_grid((172, 208, 152), 4.0)
+DOWN, UP = Encoding("j", -1, readout_s=0.04), Encoding("j", 1, readout_s=0.02)
+FIELD_HZ = simulate.sinus_field(GRID, 70.0)
+UNCORRECTED_MM = 2.1  # the RMS of the reference's displacement in the brain
+HEADER = np.eye(4)
+HEADER[:3] = np.column_stack([Rotation.from_rotvec([0.08, 0, -0.1]).as_matrix(), [3, 8, -6]])
+
+
+def shift_mm(encoding):
+    """BIDS: a positive field moves signal up the named axis, by hertz x readout voxels."""
+    return FIELD_HZ.like(FIELD_HZ.data * encoding.sign * encoding.readout_s * 4.0)
+
+
+class Phantom:
+    def __init__(self, folder):
+        self.folder, self.tissue = folder, simulate.folded_brain(2.5)
+        tissue = self.tissue
+        images = [tissue.t1w().data, tissue.brain.data, tissue.gm, tissue.wm]
+        paths = [
+            save_volume(Volume(d, tissue.affine), folder / f"{n}.nii") for n, d in enumerate(images)
+        ]
+        self.anatomy, self.reference = AnatomyImages(*paths), self.epi("reference", DOWN)
+
+    def save(self, name, data):
+        return save_volume(Volume(data, HEADER @ GRID.affine), self.folder / f"{name}.nii")
+
+    def epi(self, name, encoding, shading=0.0):
+        data = simulate.acquire(self.tissue.signal(0, np.zeros(3)), GRID, 1, shift_mm(encoding))
+        data *= np.exp(shading * GRID.points()[..., 2] / 60)
+        return self.save(name, simulate.with_noise(data, 40, np.random.default_rng(len(name))))
+
+    def field_map(self, kind):
+        magnitude = self.save("magnitude", resample(self.tissue.t1w(), GRID).data)
+        if kind == "direct":
+            return FieldMap(kind, True, [self.save(kind, FIELD_HZ.data + 1e-3)], None)
+        coil = GRID.points()[..., 0] / 30
+        early, late = (coil + 2 * np.pi * FIELD_HZ.data * echo_s for echo_s in (0.005, 0.015))
+        phases = [early, late] if kind == "phases" else [late - early]
+        stored = [np.rint(np.angle(np.exp(1j * p)) / np.pi * 2047.5 + 2047.5) for p in phases]
+        return FieldMap(
+            kind, True, [self.save(f"phase{n}", p) for n, p in enumerate(stored)], magnitude, 0.01
+        )
+
+    def correct(self, *sources, encoding=DOWN, method="auto", cost="inversion"):
+        """The method used, its RMS error in the brain in mm, and its warnings."""
+        job = Job(Scope("x"), self.folder / "job")
+        request = Request("run", "boldref", encoding, method, list(sources), [], cost, True)
+        result = correct_and_align(job, self.reference, self.anatomy, request)
+        chain = read_transform(result.t1w_to_epi)
+        if result.displacement:
+            chain.append(displacement_warp(load_volume(result.displacement), result.axis))
+        points = self.tissue.brain.grid.points()[self.tissue.brain.data][::10]
+        truth = map_points([displacement_warp(shift_mm(DOWN), 1), HEADER], points)
+        error_mm = np.sqrt(np.mean(np.sum((map_points(chain, points) - truth) ** 2, axis=1)))
+        return result.method, error_mm, " ".join(job.warnings)
+
+
+@pytest.fixture(scope="module")
+def phantom(tmp_path_factory):
+    return Phantom(tmp_path_factory.mktemp("phantom"))
+
+
+@pytest.mark.parametrize("cost", ["mutual-information", "correlation-ratio", "squared-difference"])
+def test_rigid_alignment_alone_leaves_the_distortion(phantom, cost):
+    method, error_mm, _ = phantom.correct(method="none", cost=cost)
+    assert method == "none" and error_mm == pytest.approx(UNCORRECTED_MM, abs=0.15)
+
+
+def test_inversion_needs_only_the_axis(phantom):
+    method, error_mm, warnings = phantom.correct(encoding=Encoding("y"))
+    assert (method, warnings) == ("inversion", "") and error_mm < 0.85 * UNCORRECTED_MM
+
+
+@pytest.mark.parametrize("own_pair", [False, True])
+def test_opposite_encodings_with_another_readout_and_shading(phantom, own_pair):
+    second = EpiImage(phantom.epi("up", UP, shading=0.3), UP)
+    slow = replace(DOWN, readout_s=0.03)
+    first = EpiImage(phantom.epi("down", slow), slow) if own_pair else None
+    method, error_mm, warnings = phantom.correct(OppositePair("pair", True, second, first))
+    assert (method, warnings) == ("opposite", "") and error_mm < UNCORRECTED_MM / 3
+
+
+@pytest.mark.parametrize("kind", ["difference", "phases", "direct"])
+def test_field_maps_of_every_kind(phantom, kind):
+    method, error_mm, warnings = phantom.correct(phantom.field_map(kind))
+    assert (method, warnings) == ("fieldmap", "") and error_mm < UNCORRECTED_MM / 3
+
+
+def test_a_missing_sign_and_readout_are_fitted_and_named(phantom):
+    method, error_mm, warnings = phantom.correct(
+        phantom.field_map("direct"), encoding=Encoding("j")
+    )
+    assert method == "fieldmap" and error_mm < UNCORRECTED_MM / 3
+    assert (
+        "direction j-" in warnings and "Add PhaseEncodingDirection and TotalReadoutTime" in warnings
+    )
+
+
+def test_a_wrong_sign_in_the_sidecar_is_caught(phantom):
+    wrong = replace(DOWN, sign=1)
+    method, error_mm, warnings = phantom.correct(phantom.field_map("direct"), encoding=wrong)
+    assert method == "inversion" and error_mm < 0.85 * UNCORRECTED_MM and "worsened" in warnings
+
+
+def test_an_unsigned_series_of_the_same_polarity_is_not_taken_for_opposite(phantom):
+    twin = EpiImage(phantom.epi("twin", DOWN), Encoding("j"))
+    method, _, warnings = phantom.correct(OppositePair("twin", True, twin), encoding=Encoding("j"))
+    assert method == "inversion" and "did not improve" in warnings
+
+
+def test_jacobian_modulation_restores_a_flat_image():
+    flat, shift = FIELD_HZ.like(np.ones(GRID.shape, np.float32)), shift_mm(DOWN)
+    distorted = flat.like(simulate.acquire(flat, GRID, 1, shift))
+    assert distorted.data.max() > 1.3
+    np.testing.assert_allclose(unwarp(distorted, shift, 1).data[:, 4:-4], 1, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("low", "high"), [(-np.pi, np.pi), (-4096, 4094), (0, 4095), (-3142, 3142)]
+)
+def test_phase_in_any_units(low, high):
+    radians = phase_in_radians(np.linspace(low, high, 9))
+    np.testing.assert_allclose(radians, np.linspace(-np.pi, np.pi, 9), atol=0.01)
