@@ -50,7 +50,7 @@ def check(out_dir: Path, reference: Path | None) -> None:
             match = closest_points(their_white, white.vertices[cortex])
             theirs = 100 * unit(match @ load_mesh(reference / name).vertices)
             apart = lengths(theirs - spheres[0].vertices[cortex])
-            line += f"; from FreeSurfer's sphere mean {apart.mean():.2f}, median {np.median(apart):.2f} mm"
+            line += f"; {apart.mean():.2f} mm (median {np.median(apart):.2f}) from FreeSurfer's"
         print(line)
 
 

@@ -48,13 +48,18 @@ def cortex_axis() -> cifti2.BrainModelAxis:
 def grayordinate_axis() -> cifti2.BrainModelAxis:
     """All 91,282: the cortex, then 2 mm voxels whose `affine` leads to MNI152NLin6Asym."""
     labels, affine = subcortical_grayordinates()
-    axis = cortex_axis()
-    for key, name in _SUBCORTEX.items():
-        voxels = np.argwhere(key == labels.T)[:, ::-1]  # the first index runs fastest
-        axis = axis + cifti2.BrainModelAxis(
-            f"CIFTI_STRUCTURE_{name}", voxel=voxels, affine=affine, volume_shape=labels.shape
-        )
-    return axis
+    cortex = cortex_axis()
+    # The first voxel index runs fastest.
+    voxels = [np.argwhere(key == labels.T)[:, ::-1] for key in _SUBCORTEX]
+    names = np.repeat([f"CIFTI_STRUCTURE_{x}" for x in _SUBCORTEX.values()], [*map(len, voxels)])
+    return cifti2.BrainModelAxis(
+        np.concatenate([cortex.name, names]),
+        voxel=np.vstack([cortex.voxel, *voxels]),
+        vertex=np.concatenate([cortex.vertex, np.full(len(names), -1)]),
+        affine=affine,
+        volume_shape=labels.shape,
+        nvertices=cortex.nvertices,
+    )
 
 
 def join_hemispheres(maps: dict[str, np.ndarray]) -> np.ndarray:

@@ -96,16 +96,11 @@ def isolate_hemisphere(
     specks = fill_holes(owner == _OWN) & (owner != _OWN)
     evidence[specks], filled[specks] = 1, True
 
-    inner = np.where(
-        filled,
-        WHITE,
-        np.where((owner == _FOREIGN) | ~brain | vessels, np.minimum(values, GREY), values),
-    )
-    beyond = erode(foreign, voxel_mm, 1.5) & ~dilate(owner == _OWN, voxel_mm, 3) | (
-        owner == _FOREIGN
-    )
-    beyond |= ~dilate(brain, voxel_mm, 1) | erode(allocortex, voxel_mm, 1)
-    outer = np.where(beyond & ~filled, np.minimum(values, CSF), np.where(filled, WHITE, values))
+    inner = np.where((owner == _FOREIGN) | ~brain | vessels, np.minimum(values, GREY), values)
+    beyond = erode(foreign, voxel_mm, 1.5) & ~dilate(owner == _OWN, voxel_mm, 3)
+    beyond |= (owner == _FOREIGN) | ~dilate(brain, voxel_mm, 1) | erode(allocortex, voxel_mm, 1)
+    outer = np.where(beyond, np.minimum(values, CSF), values)
+    inner[filled] = outer[filled] = WHITE
     coarse = image.like(evidence)
     if voxel_mm.min() < 0.85:
         coarse = resample(coarse, image.grid.with_voxel_size(0.9), fill=-1)
@@ -121,24 +116,28 @@ def white_evidence(image: Volume, white_fraction: float = 0.5) -> np.ndarray:
     share = np.clip(image.data, GREY - 0.1, WHITE + 0.1) - GREY
     evidence = gaussian(share, _NOISE_SIGMA_MM / image.voxel_mm) - white_fraction + _GENEROSITY
     unsure = np.nonzero(np.pad(np.abs(evidence[1:-1, 1:-1, 1:-1]) < 0.3, 1))
-    blurred, steps = gaussian(share, _SHEET_SIGMA_MM / image.voxel_mm), np.eye(3, dtype=int)
-    strides = np.array(blurred.strides) // blurred.itemsize
-    centres = np.ravel_multi_index(unsure, blurred.shape)
-
-    def pair(step: np.ndarray) -> np.ndarray:
-        return blurred.take(centres + step @ strides) + blurred.take(centres - step @ strides)
-
-    hessian = np.zeros((len(centres), 3, 3), np.float32)
-    for i, j in zip(*np.tril_indices(3), strict=True):
-        change = (
-            pair(steps[i] + steps[j]) / 4 - pair(steps[i] - steps[j]) / 4
-            if i != j
-            else pair(steps[i]) - pair(0 * steps[i])
-        )
-        hessian[:, i, j] = change / (image.voxel_mm[i] * image.voxel_mm[j])
-    across, along, valley = np.linalg.eigvalsh(hessian).T
+    blurred = image.like(gaussian(share, _SHEET_SIGMA_MM / image.voxel_mm))
+    across, along, valley = np.linalg.eigvalsh(_hessians(blurred, unsure)).T
     evidence[unsure] += _SHEET_GAIN_MM2 * (np.minimum(along, 0) - across - np.maximum(valley, 0))
     return evidence
+
+
+def _hessians(image: Volume, voxels: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The lower triangle of the second derivatives, at voxels off the image's edge."""
+    centres = np.ravel_multi_index(voxels, image.shape)
+    steps = (image.shape[1] * image.shape[2], image.shape[2], 1)
+
+    def both_sides(step: int) -> np.ndarray:
+        return image.data.take(centres + step) + image.data.take(centres - step)
+
+    result = np.zeros((len(centres), 3, 3), np.float32)
+    for i in range(3):
+        result[:, i, i] = both_sides(steps[i]) - both_sides(0)
+        for j in range(i):
+            result[:, i, j] = (
+                both_sides(steps[i] + steps[j]) - both_sides(steps[i] - steps[j])
+            ) / 4
+    return result / np.outer(image.voxel_mm, image.voxel_mm)
 
 
 def _favour_parahippocampal_sheet(

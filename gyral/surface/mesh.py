@@ -18,8 +18,8 @@ class Mesh:
 
     def __post_init__(self) -> None:
         # One layout, so that each kernel is compiled once.
-        object.__setattr__(self, "vertices", np.require(self.vertices, np.float64, "CW"))
-        object.__setattr__(self, "faces", np.require(self.faces, np.int32, "CW"))
+        object.__setattr__(self, "vertices", np.require(self.vertices, np.float64, ["C", "W"]))
+        object.__setattr__(self, "faces", np.require(self.faces, np.int32, ["C", "W"]))
 
     @property
     def n_vertices(self) -> int:

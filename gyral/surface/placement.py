@@ -19,24 +19,27 @@ CSF, GREY, WHITE = 1.0, 2.0, 3.0
 _SPACING_MM = 0.3
 _WHITE_PROFILE_MM = np.arange(-3, 4) * 0.4
 _PIAL_PROFILE_MM = np.arange(-7, 9) * _SPACING_MM
+_ROUNDING_STIFFNESS = Stiffness(spacing=0.5, bending=0.6, tension=0.15)
 _WHITE_STIFFNESS = Stiffness(spacing=0.5, bending=0.6, tension=0.02)
 _GROWING_STIFFNESS = Stiffness(spacing=0.5, bending=0.5, tension=0.1, creasing=0.6)
 _PIAL_STIFFNESS = Stiffness(spacing=0.3, bending=0.6, tension=0.02, creasing=0.1)
 _VALLEY_RISE = 0.05
 _BANK_RISE = 0.25
 _CSF_WINDOW_MM = 2.4
-_DIP = 0.08
+_DIP = 0.08  # below the grey level: less than this is noise, not CSF
+_CLEAR_SLOPE_PER_MM = 0.5
+_STEPS = 8
 
 
 def place_white(start: Mesh, image: Volume, white_fraction: float = 0.5) -> Mesh:
     """Move a voxel-accurate mesh to where the intensity is halfway from white to grey."""
-    mesh = deform(start, *np.zeros((2, start.n_vertices)), Stiffness(0.5, 0.6, 0.15), steps=6)
+    still = np.zeros(start.n_vertices)
+    mesh = deform(start, still, still, _ROUNDING_STIFFNESS, 6)
     for _ in range(4):
         profiles = _profiles(mesh, image, _WHITE_PROFILE_MM, order=3)
         inner, outer = profiles[:, :3].max(axis=1), profiles[:, -1]
-        middle = white_fraction * inner.clip(GREY, WHITE + 0.1) + (1 - white_fraction) * outer.clip(
-            GREY - 0.1, WHITE
-        )
+        white, grey = inner.clip(GREY, WHITE + 0.1), outer.clip(GREY - 0.1, WHITE)
+        middle = grey + white_fraction * (white - grey)
         level = diffuse_weighted(mesh, middle, np.clip(inner - outer, 0, 0.6), 6).clip(2.2, 2.8)
         offsets, slopes = _nearest_descent(profiles - level[:, None], _WHITE_PROFILE_MM)
         # A shallow slope, as along a tapering blade, locates the boundary poorly.
@@ -52,8 +55,7 @@ def place_pial(white: Mesh, image: Volume, cortex: np.ndarray, max_thickness_mm:
     From a few millimetres outside the `cortex` mask on, the two surfaces coincide.
     """
     # The taper lies outside the mask, so that it does not thin the cortex at its edge.
-    mobility = np.clip(5 * diffuse(white, cortex.astype(float), 30) - 0.1, 0, 1) + cortex
-    mobility = np.minimum(mobility, 1)
+    mobility = np.maximum(5 * diffuse(white, cortex.astype(float), 30) - 0.1, cortex).clip(0, 1)
     least, most = np.where(cortex, 0.6, 0.2), max_thickness_mm * mobility
     mesh = deform(
         white, np.full(len(cortex), 0.8), mobility, _GROWING_STIFFNESS, _STEPS, mobility, white
@@ -71,7 +73,7 @@ def place_pial(white: Mesh, image: Volume, cortex: np.ndarray, max_thickness_mm:
         first = np.searchsorted(_PIAL_PROFILE_MM, np.minimum(0.5 - height, 0))
         edges = np.empty(len(first))
         _outer_edges(profiles, first, grey.astype(np.float64), edges)
-        offsets = np.clip(_PIAL_PROFILE_MM[0] + edges, least - height, np.inf)
+        offsets = np.maximum(_PIAL_PROFILE_MM[0] + edges, least - height)
         offsets = diffuse(mesh, np.minimum(offsets, most - height).clip(-1, 1), 2 if growing else 1)
         stiffness = _GROWING_STIFFNESS if growing else _PIAL_STIFFNESS
         mesh = deform(mesh, offsets, np.full(len(first), 0.6), stiffness, _STEPS, mobility, white)

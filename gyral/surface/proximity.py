@@ -17,7 +17,7 @@ def closest_points(mesh: Mesh, points: np.ndarray) -> sparse.csr_array:
 
     Only the triangles around the two nearest vertices are searched.
     """
-    points = np.require(points, np.float64, "CW")
+    points = np.require(points, np.float64, ["C", "W"])
     tree = spatial.cKDTree(mesh.vertices, balanced_tree=False, compact_nodes=False)
     nearest = tree.query(points, k=2, eps=0.01)[1]
     around = np.argsort(mesh.faces.ravel(), kind="stable") // 3
@@ -226,9 +226,9 @@ def _intersections(
             members = np.empty(total, np.int32)
     for cell in range(len(busy)):
         for first in range(starts[cell], starts[cell + 1]):
-            f = np.int64(members[first])
+            f = members[first]
             for second in range(first + 1, starts[cell + 1]):
-                g = np.int64(members[second])
+                g = members[second]
                 x0, y0 = max(box[f, 0], box[g, 0]), max(box[f, 1], box[g, 1])
                 z0 = max(box[f, 2], box[g, 2])
                 if (

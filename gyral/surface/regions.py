@@ -21,9 +21,10 @@ def region_rows(
     """
     labels, size = parcellation.labels, max(parcellation.names, default=0) + 1
     total = np.bincount(labels, areas, size)
-    total[total == 0] = np.nan
+    total = np.where(total > 0, total, np.nan)
     columns = {name: np.bincount(labels, x * areas, size) / total for name, x in means.items()}
-    columns |= {name: np.bincount(labels, x, size) + 0 * total for name, x in sums.items()}
+    for name, values in sums.items():
+        columns[name] = np.where(np.isnan(total), np.nan, np.bincount(labels, values, size))
     return [
         {"index": key, "region": name, **{c: round(float(x[key]), 5) for c, x in columns.items()}}
         for key, name in parcellation.names.items()

@@ -21,7 +21,7 @@ class SphereLocator:
         self, points: np.ndarray, guess: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Triangles and barycentric weights. `guess` is a triangle near each point."""
-        points = np.require(points, np.float64, "CW")
+        points = np.require(points, np.float64, ["C", "W"])
         if guess is None:
             stride = max(1, self.sphere.n_vertices // 8000)
             tree = spatial.cKDTree(self._directions[::stride], balanced_tree=False)

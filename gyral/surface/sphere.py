@@ -17,7 +17,7 @@ from gyral.surface.proximity import Vector, cross, dot, minus, row
 
 RADIUS_MM = 100.0
 _MOVES_PER_LEVEL = 250_000
-_AREA_WEIGHT = 1.0
+_AREA_WEIGHT = 1.5
 
 
 @dataclass(frozen=True, eq=False)

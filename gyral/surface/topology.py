@@ -136,7 +136,7 @@ def _flood(
             for step in steps:
                 neighbour = voxel + step
                 if free[neighbour]:
-                    level = np.int64(priority[neighbour])
+                    level = int(priority[neighbour])
                     free[neighbour], following[neighbour] = 0, -1
                     if first[level] < 0:
                         first[level] = neighbour
@@ -151,7 +151,7 @@ def _flood(
         first[top] = following[voxel]
         bits = 0
         for k in range(27):
-            bits |= np.int64(grown[voxel + steps[k]]) << k
+            bits |= (1 if grown[voxel + steps[k]] else 0) << k
         added = _is_simple(bits if is_object else ~bits)
         grown[voxel], free[voxel] = added, not added
 

@@ -33,7 +33,7 @@ def build_surfaces(graph: Graph, inputs: SurfaceInputs, options: SurfaceOptions)
         warps = graph.add(refine_warp, cortices, targets.path, inputs)
     ribbon = graph.add(draw_ribbon, cortices, inputs)
     graph.add(collect_maps, cortices, maps, options.smoothing_fwhm_mm)
-    atlases = list(dict.fromkeys(["DK", *options.atlases]))
+    atlases: list[str] = list(dict.fromkeys(["DK", *options.atlases]))
     morph = graph.add(
         measure_regions, cortices, maps, inputs.labels, ribbon.path, atlases, options.custom_atlases
     )
