@@ -32,15 +32,15 @@ def place_series(
     brain: np.ndarray,
 ) -> Placement:
     """`baseline` is a b = 0 image of the series; `reference` is the first series', undistorted."""
-    gains = [1.0]
+    gains, signed = [1.0], bool(encoding.sign and first.sign)
     if susceptibility is not None and encoding.axis and first.axis:
         if not (encoding.is_timed and first.is_timed):
             encoding, first = (replace(e, readout_s=1.0) for e in (encoding, first))
         gains = [encoding.mm_per_hz(grid) / first.mm_per_hz(reference.grid)]
-        if not (encoding.sign and first.sign):
-            gains.append(-gains[0])
+        gains.append(-gains[0])
     if baseline is None:
-        return Placement(gains[0], note="is taken to be encoded like the first" * (len(gains) > 1))
+        doubtful = len(gains) > 1 and not signed
+        return Placement(gains[0], note="is taken to be encoded like the first series" * doubtful)
     region = dilate(brain, reference.voxel_mm, 6.0)
     rough = align(reference, baseline, cost="correlation", mask=region, samples=20_000)
     candidates = []
@@ -61,8 +61,9 @@ def place_series(
         scale = float(np.median(reference.data[both] / moved[both]))
         candidates.append((cost, Placement(gain, rigid, scale)))
     best = min(candidates, key=lambda pair: pair[0])[1]
-    if len(gains) == 1:
-        return best
+    # A stated direction stands unless the images clearly contradict it.
+    if len(gains) == 1 or (signed and candidates[1][0] > 0.8 * candidates[0][0]):
+        return candidates[0][1]
     relation = "like" if best.gain > 0 else "opposite to"
     return replace(
         best, note=f"was found from its images to be encoded {relation} the first series"

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ def estimate_head_motion(
         )
         if placements[-1].note and number:
             job.warn(
-                f"{series.name} {placements[-1].note}. Add PhaseEncodingDirection to be certain."
+                f"{series.name} {placements[-1].note}. Give it the right PhaseEncodingDirection."
             )
     gains, scales = [p.gain for p in placements], [p.scale for p in placements]
     frames = _with_factors(frames, gains, scales)
@@ -103,7 +104,8 @@ def estimate_head_motion(
         field = "none"
     centre = brain.grid.points()[brain.data].mean(axis=0, dtype=float)
     rigid = np.array([placements[frame.series].rigid for frame in frames])
-    poses, mended = Poses.start(rigid, centre, EDDY_DEGREES[field]), {}
+    poses = Poses.start(rigid, centre, EDDY_DEGREES[field])
+    mended: dict[str, Any] = {}
     if options.enabled:
         problem = MotionProblem(
             frames, table, brain, susceptibility, options.iterations, options.align_shells

@@ -1,5 +1,6 @@
 """Planning: which diffusion series a session has, and which of them belong together."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -134,12 +135,13 @@ def _why_apart(one: Series, two: Series, settings: Settings) -> str:
         )
     if one.scan.entities.get("rec") != two.scan.entities.get("rec"):
         return "they are different reconstructions"
-    for key, tolerance in (
-        ("EchoTime", {"atol": _SAME_ECHO_S}),
-        ("RepetitionTime", {"rtol": _SAME_REPETITION}),
+    for key, share, slack_s in (
+        ("EchoTime", 0, _SAME_ECHO_S),
+        ("RepetitionTime", _SAME_REPETITION, 0),
     ):
-        values = first.get(key), second.get(key)
-        if all(isinstance(v, int | float) for v in values) and not np.isclose(*values, **tolerance):
+        ours, theirs = first.get(key), second.get(key)
+        known = isinstance(ours, int | float) and isinstance(theirs, int | float)
+        if known and not math.isclose(first[key], second[key], rel_tol=share, abs_tol=slack_s):
             return f"{key} differs, and they share no MultipartID"
     return ""
 
