@@ -26,8 +26,8 @@ EFFECT_MM = (-26.0, -20.0, -16.0)
 def write_vbm_study(out_dir: Path, n_people: int, n_distinct: int) -> Path:
     """Write maps as the participant level names them, and give the participants table.
 
-    Beyond `n_distinct` people the maps are hard links to earlier ones, which saves disk and time
-    but is not a valid sample.
+    Beyond `n_distinct` people the maps are links to earlier ones. The fit then reads a row per
+    person, so its memory is true; but each map is smoothed once, and the sample is not valid.
     """
     random, grid = np.random.default_rng(0), template.MAP_GRID
     priors = template.tissue_priors()
@@ -44,7 +44,7 @@ def write_vbm_study(out_dir: Path, n_people: int, n_distinct: int) -> Path:
             save_volume(grey.like(mean * (1 + noise - patient * loss)), paths[-1])
         else:
             paths[-1].parent.mkdir(parents=True)
-            os.link(paths[number % n_distinct], paths[-1])
+            paths[-1].symlink_to(paths[number % n_distinct].absolute())
         rows.append(
             {"participant_id": name, "group": ("control", "patient")[patient]}
             | {"age": round(random.uniform(20, 70), 1), "TIV": round(random.normal(1450, 120))}

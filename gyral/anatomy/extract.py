@@ -60,4 +60,5 @@ def intracranial_mask(normalised: Volume, tissue: np.ndarray, expected: np.ndarr
     fluid |= descend(np.zeros_like(data), fluid & open_fluid, reachable, voxel_mm, 4.5, rise=1)
     rough = (away_mm <= 1.05) | (fluid & (away_mm <= 6.0))
     smooth = gaussian(rough, 1.5 / voxel_mm) > 0.5
-    return fill_holes(largest_part(smooth | envelope | dilate(tissue, voxel_mm, 1.05)))
+    rim = dilate(tissue, np.minimum(voxel_mm, 1), 1.05)  # a whole voxel, however thick
+    return fill_holes(largest_part(smooth | envelope | rim))

@@ -137,7 +137,8 @@ def data_plots(
     for axes in panels[:, 0]:
         axes.set_ylabel(shortened(label, 34) + "\n(adjusted)" * bool(removed.any()))
     if hues:
-        panels[0, 0].legend(title=", ".join(hues), fontsize=8, title_fontsize=8)
+        entries = panels[0, 0].get_legend_handles_labels()
+        figure.legend(*entries, title=", ".join(hues), loc="outside right upper", fontsize=9)
     others = dict.fromkeys(map(":".join, itertools.compress(design.column_terms, removed)))
     caption = f"Adjusted for {', '.join(others)}." if others else "As analysed."
     return save_figure(figure, folder / "values", "Each person's values", caption)

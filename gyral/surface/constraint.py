@@ -10,9 +10,10 @@ from gyral.volume.resample import downsample, resample
 from gyral.volume.transforms import Transform, Warp, as_warp, invert, map_points
 
 _VOXEL_MM = 2.0
-_SIGMAS_MM = (8.0, 6.0, 5.0, 4.0, 4.0, 3.0, 3.0, 3.0)
+_SIGMAS_MM = (8.0, 6.0, 5.0, 4.0, 4.0, 4.0, 3.0)
 _OUTLIER_MM = 8.0
-_STEP_PER_SIGMA = 0.5
+_STEP_PER_SIGMA = 0.4
+_FADE_MM = 3.0
 
 
 def constrain_warp(
@@ -47,7 +48,7 @@ def constrain_warp(
 def match_landmarks(points: np.ndarray, targets: np.ndarray, anchors: np.ndarray) -> Warp:
     """A smooth warp that takes the points towards their targets and leaves the anchors be.
 
-    It is composed of steps too small to fold, each a local mean of what remains to be moved.
+    It is composed of small smooth steps, each a local mean of what remains to be moved.
     Far from any point it fades to nothing.
     """
     grid = grid_around(np.vstack([points, targets]), _VOXEL_MM, 20)
@@ -75,5 +76,7 @@ def _local_mean(
         return gaussian(sums, sigma_mm / _VOXEL_MM)
 
     density = spread(weights)
-    density += 0.1 * np.median(density.take(index))
-    return np.stack([spread(weights * x) / density for x in vectors.T], axis=-1)
+    density += 0.25 * np.median(density.take(index))
+    # The ratio falls off steeply where the points end, which would crush the space beyond.
+    means = [gaussian(spread(weights * x) / density, _FADE_MM / _VOXEL_MM) for x in vectors.T]
+    return np.stack(means, axis=-1)

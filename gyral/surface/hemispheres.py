@@ -6,7 +6,7 @@ import numpy as np
 
 from gyral.errors import ProcessingError
 from gyral.surface.placement import CSF, GREY, WHITE
-from gyral.volume.filters import gaussian
+from gyral.volume.filters import box, gaussian
 from gyral.volume.image import Volume
 from gyral.volume.morphology import closing, dilate, erode, fill_holes, grow_labels
 from gyral.volume.resample import resample, sample
@@ -31,6 +31,7 @@ _SHEET_GAIN_MM2 = 2.2
 _SHEET_PRIOR = 0.2
 _GENEROSITY = 0.1  # placement can thin a blade of white matter, but not grow a missing one
 _VESSEL = 3.5
+_SURROUNDED = 0.8  # share of white matter within 2 mm: more than in the narrowest sulcus
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,9 @@ def isolate_hemisphere(
     owner = grow_labels(seeds, bright)
     evidence[owner == _FOREIGN] = -1
     # Dark specks inside the white matter are perivascular spaces or lesions.
-    specks = fill_holes(owner == _OWN) & (owner != _OWN)
+    surrounded = box(owner == _OWN, round(2 / voxel_mm.mean())) > _SURROUNDED
+    evidence[surrounded & (owner == 0)] = _GENEROSITY
+    specks = fill_holes((owner == _OWN) | surrounded) & (owner != _OWN) & ~surrounded
     evidence[specks], filled[specks] = 1, True
 
     inner = np.where((owner == _FOREIGN) | ~brain | vessels, np.minimum(values, GREY), values)

@@ -29,6 +29,8 @@ _CSF_WINDOW_MM = 2.4
 _DIP = 0.08  # below the grey level: less than this is noise, not CSF
 _CLEAR_SLOPE_PER_MM = 0.5
 _STEPS = 8
+_BARE_MM = 1.0
+_RIM_STEPS = 12
 
 
 def place_white(start: Mesh, image: Volume, white_fraction: float = 0.5) -> Mesh:
@@ -78,6 +80,14 @@ def place_pial(white: Mesh, image: Volume, cortex: np.ndarray, max_thickness_mm:
         stiffness = _GROWING_STIFFNESS if growing else _PIAL_STIFFNESS
         mesh = deform(mesh, offsets, np.full(len(first), 0.6), stiffness, _STEPS, mobility, white)
     return mesh
+
+
+def without_bare_rim(white: Mesh, pial: Mesh, cortex: np.ndarray) -> np.ndarray:
+    """The mask less the strip beside the medial wall that has no cortex, as on the callosum."""
+    bare, wall = lengths(pial.vertices - white.vertices) < _BARE_MM, ~cortex
+    for _ in range(_RIM_STEPS):
+        wall = wall | bare & (white.adjacency @ wall > 0)
+    return ~wall
 
 
 def _profiles(mesh: Mesh, image: Volume, offsets_mm: np.ndarray, order: int) -> np.ndarray:

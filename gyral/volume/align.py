@@ -56,9 +56,7 @@ def align(
     for index, (level_mm, fixed_level, moving_level) in enumerate(pairs):
         stride = min(2 ** (len(levels) - 1 - index), max(len(points) // 8000, 1))
         level_points = np.ascontiguousarray(points[::stride])
-        level = _Level(
-            level_points, fixed_level.at(level_points), moving_level, cost, level_mm
-        )
+        level = _Level(level_points, fixed_level.at(level_points), moving_level, cost, level_mm)
         if search and index == 0:
             matrix = _best_start(level, [matrix, match_centres(fixed, moving)])
         matrix = _fit(level, matrix, dof)
@@ -77,9 +75,7 @@ def mismatch(
     level_mm = _default_levels(fixed, moving)[-1]
     points = sample_points(fixed, mask, 60_000)
     values = _pyramid(fixed, [level_mm])[0].at(points)
-    return _score(
-        _Level(points, values, _pyramid(moving, [level_mm])[0], cost, level_mm), matrix
-    )
+    return _score(_Level(points, values, _pyramid(moving, [level_mm])[0], cost, level_mm), matrix)
 
 
 def match_centres(fixed: Volume, moving: Volume) -> np.ndarray:
@@ -113,9 +109,7 @@ def parameter_derivatives(parameters: np.ndarray, centre: np.ndarray) -> np.ndar
     """Derivatives of the top three rows of `parameter_matrix`: (parameters, 3, 4)."""
     step = 1e-7
     here = parameter_matrix(parameters, centre)
-    nudged = [
-        parameter_matrix(parameters + step * e, centre) for e in np.eye(len(parameters))
-    ]
+    nudged = [parameter_matrix(parameters + step * e, centre) for e in np.eye(len(parameters))]
     return (np.array(nudged) - here)[:, :3] / step
 
 
@@ -125,9 +119,7 @@ def rms_distance_mm(first: np.ndarray, second: np.ndarray, points: np.ndarray) -
     return float(np.sqrt(np.mean(np.sum(gap**2, axis=1))))
 
 
-def sample_points(
-    volume: Volume, mask: Volume | np.ndarray | None, count: int
-) -> np.ndarray:
+def sample_points(volume: Volume, mask: Volume | np.ndarray | None, count: int) -> np.ndarray:
     """World points spread at random, reproducibly, over the mask within the field of view."""
     rng = np.random.default_rng(0)
     region = mask if isinstance(mask, Volume) or mask is None else volume.like(mask)
@@ -141,14 +133,10 @@ def sample_points(
         inside = candidates[np.linspace(0, len(candidates) - 1, count).astype(np.int64)]
     voxels = np.column_stack(np.unravel_index(inside, region.shape))
     points = apply_affine(region.affine, voxels + rng.uniform(-0.5, 0.5, voxels.shape))
-    return np.ascontiguousarray(
-        points[within_view(volume.shape, volume.affine, points)]
-    )
+    return np.ascontiguousarray(points[within_view(volume.shape, volume.affine, points)])
 
 
-def within_view(
-    shape: Sequence[int], affine: np.ndarray, points: np.ndarray
-) -> np.ndarray:
+def within_view(shape: Sequence[int], affine: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Which world points lie clear of the outermost half voxels, where a spline is a guess."""
     voxels = apply_affine(np.linalg.inv(affine), points)
     margin = np.where(np.array(shape) > 3, 0.5, -0.5)
@@ -175,9 +163,7 @@ class _Level:
 
     def seen(self, matrix: np.ndarray) -> np.ndarray:
         source = self.moving.source
-        return within_view(
-            source.shape, source.affine, apply_affine(matrix, self.points)
-        )
+        return within_view(source.shape, source.affine, apply_affine(matrix, self.points))
 
 
 def _default_levels(fixed: Volume, moving: Volume) -> list[float]:
@@ -196,14 +182,10 @@ def _pyramid(volume: Volume, levels_mm: Sequence[float]) -> list[_Spline]:
         for axis in range(3):
             voxel_mm = float(np.linalg.norm(affine[:3, axis]))
             step = max(min(int(level_mm / voxel_mm / 1.4), data.shape[axis] // 8), 1)
-            wanted_mm2 = _SPLINE_SIGMA_VOXELS**2 * (
-                level_mm**2 - (step * voxel_mm) ** 2
-            )
+            wanted_mm2 = _SPLINE_SIGMA_VOXELS**2 * (level_mm**2 - (step * voxel_mm) ** 2)
             sigma = np.sqrt(max(wanted_mm2 - blurred_mm2[axis], 0.0)) / voxel_mm
             if sigma > 0.25:
-                data = ndimage.gaussian_filter1d(
-                    data, sigma, axis, mode="nearest", truncate=3.0
-                )
+                data = ndimage.gaussian_filter1d(data, sigma, axis, mode="nearest", truncate=3.0)
                 blurred_mm2[axis] = wanted_mm2
             data = data[(slice(None),) * axis + (slice(None, None, step),)]
             affine[:3, axis] *= step
@@ -215,9 +197,7 @@ def _score(level: _Level, matrix: np.ndarray) -> float:
     seen = level.seen(matrix)
     if seen.sum() < _FEWEST_POINTS:
         return np.inf
-    values = level.moving.at(
-        np.ascontiguousarray(apply_affine(matrix, level.points[seen]))
-    )
+    values = level.moving.at(np.ascontiguousarray(apply_affine(matrix, level.points[seen])))
     return mismatch_with(level.fixed_values[seen], values, level.cost)(values)[0]
 
 
@@ -228,20 +208,14 @@ def _best_start(level: _Level, guesses: list[np.ndarray]) -> np.ndarray:
     for guess, turn in product(guesses, turns):
         parameters = np.r_[0, 0, 0, np.radians(_SEARCH_DEGREES) * turn]
         try:
-            fitted.append(
-                _fit(level, guess @ parameter_matrix(parameters, centre), dof=6)
-            )
+            fitted.append(_fit(level, guess @ parameter_matrix(parameters, centre), dof=6))
         except ProcessingError:
             continue  # this start leaves no overlap; `_fit` says so later if none does
     if not fitted:
         return guesses[0]
     # A small overlap can match well by chance.
     overlaps = [level.seen(matrix).mean() for matrix in fitted]
-    fair = [
-        m
-        for m, seen in zip(fitted, overlaps, strict=True)
-        if seen > 0.6 * max(overlaps)
-    ]
+    fair = [m for m, seen in zip(fitted, overlaps, strict=True) if seen > 0.6 * max(overlaps)]
     return min(fair, key=lambda matrix: _score(level, matrix))
 
 
@@ -249,10 +223,7 @@ def _fit(level: _Level, matrix: np.ndarray, dof: int) -> np.ndarray:
     """Descend; again after a long step, which changes the overlap and the curvature."""
     for _ in range(4):
         before, matrix = matrix, _descend(level, matrix, dof)
-        if (
-            rms_distance_mm(before, matrix, level.points[::20])
-            < 0.5 * level.resolution_mm
-        ):
+        if rms_distance_mm(before, matrix, level.points[::20]) < 0.5 * level.resolution_mm:
             break
     return matrix
 
@@ -261,25 +232,18 @@ def _descend(level: _Level, start: np.ndarray, dof: int) -> np.ndarray:
     """L-BFGS on parameters whitened by the Gauss-Newton curvature, over a fixed set of points."""
     seen = level.seen(start)
     if seen.sum() < _FEWEST_POINTS:
-        raise ProcessingError(
-            "The images to align do not overlap. Check their headers."
-        )
+        raise ProcessingError("The images to align do not overlap. Check their headers.")
     points = np.ascontiguousarray(level.points[seen])
     homogeneous = np.column_stack([points, np.ones(len(points))])
     centre, to_voxel = points.mean(axis=0), level.moving.to_voxel @ start
-    values, gradients = values_and_gradients(
-        level.moving.coefficients, to_voxel, points
-    )
+    values, gradients = values_and_gradients(level.moving.coefficients, to_voxel, points)
     if values.std() == 0 or level.fixed_values[seen].std() == 0:
         raise ProcessingError("An image to align is blank where the two overlap.")
     cost_of = mismatch_with(level.fixed_values[seen], values, level.cost)
 
-    by_entry = (gradients[::4] @ to_voxel[:3, :3])[:, :, None] * homogeneous[
-        ::4, None, :
-    ]
+    by_entry = (gradients[::4] @ to_voxel[:3, :3])[:, :, None] * homogeneous[::4, None, :]
     slopes = (
-        by_entry.reshape(-1, 12)
-        @ parameter_derivatives(np.zeros(dof), centre).reshape(-1, 12).T
+        by_entry.reshape(-1, 12) @ parameter_derivatives(np.zeros(dof), centre).reshape(-1, 12).T
     )
     curvature = slopes.T @ slopes / (len(slopes) * values.var())
     curvature += np.diag(1e-3 * np.diag(curvature) + 1e-9)
@@ -294,17 +258,9 @@ def _descend(level: _Level, start: np.ndarray, dof: int) -> np.ndarray:
             points,
         )
         value, derivative = cost_of(values)
-        by_matrix = to_voxel[:3, :3].T @ (
-            (gradients * derivative[:, None]).T @ homogeneous
-        )
-        return value, whiten.T @ np.tensordot(
-            parameter_derivatives(parameters, centre), by_matrix
-        )
+        by_matrix = to_voxel[:3, :3].T @ ((gradients * derivative[:, None]).T @ homogeneous)
+        return value, whiten.T @ np.tensordot(parameter_derivatives(parameters, centre), by_matrix)
 
     options = {"maxiter": 60, "maxcor": 20, "ftol": 1e-7, "gtol": 1e-6}
-    best = optimize.minimize(
-        objective, np.zeros(dof), jac=True, method="L-BFGS-B", options=options
-    )
-    return start @ parameter_matrix(
-        np.clip(whiten @ best.x, -_LIMITS[:dof], _LIMITS[:dof]), centre
-    )
+    best = optimize.minimize(objective, np.zeros(dof), jac=True, method="L-BFGS-B", options=options)
+    return start @ parameter_matrix(np.clip(whiten @ best.x, -_LIMITS[:dof], _LIMITS[:dof]), centre)

@@ -8,9 +8,7 @@ import numpy as np
 
 from gyral.volume.bspline import cubic_slopes, cubic_weights
 
-Cost = Literal[
-    "squared-difference", "correlation", "mutual-information", "correlation-ratio"
-]
+Cost = Literal["squared-difference", "correlation", "mutual-information", "correlation-ratio"]
 Mismatch = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _BINS = 32
@@ -42,26 +40,20 @@ def _bin_edges(values: np.ndarray) -> tuple[float, float]:
     return float(low), max(float(high - low), 1e-12) / (_BINS - 1)
 
 
-def _squared_difference(
-    fixed: np.ndarray, moving: np.ndarray
-) -> tuple[float, np.ndarray]:
+def _squared_difference(fixed: np.ndarray, moving: np.ndarray) -> tuple[float, np.ndarray]:
     residual = moving - fixed
     scale = len(fixed) * max(float(fixed.var()), 1e-24)
     return float(residual @ residual) / (2 * scale), residual / scale
 
 
-def _correlation(
-    unit_fixed: np.ndarray, moving: np.ndarray
-) -> tuple[float, np.ndarray]:
+def _correlation(unit_fixed: np.ndarray, moving: np.ndarray) -> tuple[float, np.ndarray]:
     centred = moving - moving.mean()
     norm = max(float(np.linalg.norm(centred)), 1e-12)
     r = float(unit_fixed @ centred) / norm
     return 1.0 - r, (r * centred / norm - unit_fixed) / norm
 
 
-def _correlation_ratio(
-    fixed_bins: np.ndarray, moving: np.ndarray
-) -> tuple[float, np.ndarray]:
+def _correlation_ratio(fixed_bins: np.ndarray, moving: np.ndarray) -> tuple[float, np.ndarray]:
     """The share of moving variance that the fixed intensity leaves open (Roche et al. 1998)."""
     means = np.bincount(fixed_bins, moving) / np.maximum(np.bincount(fixed_bins), 1)
     within, centred = moving - means[fixed_bins], moving - moving.mean()

@@ -144,9 +144,11 @@ def test_powers_as_r_users_write_them(study, people):
 
 
 def test_rows_without_an_id_or_repeated_are_skipped_but_conflicts_are_refused(study, people):
-    study.table("participants.tsv", pd.concat([people, people[:1], people[:1][["age"]]]))
+    total = people[:1].assign(participant_id="Total")
+    study.table("participants.tsv", pd.concat([people, people[:1], people[:1][["age"]], total]))
     warnings = study.run(**BASE).warnings
     assert "exactly were skipped: line 26" in warnings and "no id were skipped: line 27" in warnings
+    assert "sum up the others were skipped: line 28" in warnings
     study.table("participants.tsv", pd.concat([people, people[:1].assign(age=1)]))
     with pytest.raises(InputError, match="line 26: sub-01 is also on line 2"):
         study.run(**BASE)

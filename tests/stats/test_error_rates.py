@@ -12,6 +12,7 @@ from gyral.stats.combat import SMALL_SITE, harmonise
 from gyral.stats.features import Budget, Features
 from gyral.stats.hypothesis import make_hypothesis
 from gyral.stats.layout import Layout, Vertices, Voxels
+from gyral.stats.mixed import fit_mixed
 from gyral.stats.shuffles import shuffles_for
 from gyral.surface.mesh import icosphere
 from gyral.surface.smoothing import diffuse
@@ -176,3 +177,18 @@ def test_the_far_tail_of_unequal_variances_is_as_good_as_welchs_own():
         welch.append(stats.ttest_ind(data[wide], data[~wide], equal_var=False).pvalue < 1e-4)
     print(f"\nBelow p = 1e-4: {np.mean(ours):.1e}; SciPy's Welch test: {np.mean(welch):.1e}")
     assert np.mean(ours) < 1.2 * np.mean(welch)
+
+
+@pytest.mark.slow
+def test_mixed_models_hold_their_rate_with_random_slopes_and_dropouts():
+    random = np.random.default_rng(0)
+    frame = design_for("random slopes", random)
+    analysis = LinearAnalysis(
+        name="null", data={"measure": "volume"}, random="time", **SCENARIOS["random slopes"]
+    )
+    model = build_model(analysis, frame, frame.person.to_numpy())
+    data = null_data("random slopes", frame, lambda rng, n: rng.normal(size=(n, 300)), random)
+    p = fit_mixed(model.design.matrix, model.contrast.weights, model.random, model.people, data).p()
+    print(f"\nMixed model: {(p <= ALPHA).mean():.3f}; {np.isnan(p).sum()} fits failed")
+    low, high = stats.binom.interval(0.99, 300, ALPHA)
+    assert low <= (p <= ALPHA).sum() <= high and not np.isnan(p).any()

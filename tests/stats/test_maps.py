@@ -118,6 +118,12 @@ def test_masks_thresholds_gaps_and_export(study, people, volumes):
     np.testing.assert_allclose(results.tsv("included").age, people.age)
 
 
+def test_reliability_as_a_map(study, people, volumes):
+    study.table("participants.tsv", people.assign(twin=np.arange(N) % (N // 2)))
+    icc = image(study.run(type="reliability", data=OWN, person="twin"), "stat-icc_statmap")
+    assert icc[blob(GRID.points(), UP) > 0.7].min() > 0.7 and abs(np.median(icc)) < 0.1
+
+
 def test_a_map_on_another_grid_is_refused(study, volumes):
     save_volume(Volume(volumes[2], np.eye(4)), study.folder / "maps/sub-02_gm.nii")
     with pytest.raises(InputError, match="sub-02_gm.nii is not on the grid"):

@@ -1,6 +1,7 @@
 """The engine against brute force, statsmodels and known truth."""
 
 import itertools
+import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, stats
 from statsmodels.stats import multivariate
 
+from gyral.dataset.images import load_volume, save_volume
 from gyral.settings.model import LinearAnalysis
 from gyral.stats import freedman_lane, glm, permutation, shuffles
 from gyral.stats.adjust import adjust_p
@@ -27,7 +29,7 @@ from gyral.stats.formula import build_design
 from gyral.stats.hypothesis import make_hypothesis, nuisance_only
 from gyral.stats.layout import Layout, Voxels
 from gyral.stats.mixed import fit_mixed
-from gyral.volume.image import Grid
+from gyral.volume.image import Grid, Volume
 from workflows.group.design import build_model
 
 seeds = st.integers(0, 10**6)
@@ -146,6 +148,15 @@ def test_tfce_equals_its_integral(tail):
         labels = ndimage.label(sign * values > height)[0]
         theirs += (labels > 0) * np.bincount(labels.ravel())[labels] ** 0.5 * height**2 * 0.005
     np.testing.assert_allclose(ours, theirs.ravel(), atol=0.005 * theirs.max())
+
+
+def test_tfce_equals_workbenchs(needs, tmp_path):
+    values = 8 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(19, 18, 17)), 1)
+    files = [save_volume(Volume(values, np.eye(4)), tmp_path / "t.nii"), tmp_path / "tfce.nii"]
+    subprocess.run([needs("wb_command"), "-volume-tfce", *files], check=True)
+    ours = permutation.tfce_score(box(values.shape).neighbours(), 1, "two-sided")(values.ravel())
+    theirs = np.abs(load_volume(files[1]).data).ravel()
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,13 @@
 """The anatomical graph of one session."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 from gyral.dataset.scans import Session
 from gyral.errors import InputError
 from gyral.settings.anatomy import AnatomyOptions
 from gyral.settings.study import Settings
-from workflows.anatomical.files import Transforms
+from workflows.anatomical.files import CorrectedFiles, Located, SegmentedFiles, Transforms
 from workflows.anatomical.morphometry import measure_atlas, measure_volumes, write_template_maps
 from workflows.anatomical.quality import grade_scan
 from workflows.anatomical.segmentation import (
@@ -17,14 +18,54 @@ from workflows.anatomical.segmentation import (
 )
 from workflows.engine import Graph
 from workflows.products import Anatomy
+from workflows.surface.files import SurfaceInputs, Surfaces
+from workflows.surface.graph import build_surfaces
+
+
+@dataclass(frozen=True)
+class VolumeStream:
+    """The results of the stages up to the tissue classes."""
+
+    located: Located
+    corrected: CorrectedFiles
+    transforms: Transforms
+    segmented: SegmentedFiles
+
+    def surface_inputs(self) -> SurfaceInputs:
+        tissues = self.segmented.cropped
+        return SurfaceInputs(
+            image=self.corrected.image,
+            normalised=self.segmented.normalised,
+            mask=tissues.mask,
+            gm=tissues.gm,
+            wm=tissues.wm,
+            csf=tissues.csf,
+            labels=self.segmented.labels,
+            lesions=None,
+            points_to_mni=self.transforms.points_to_mni,
+            points_to_t1w=self.transforms.points_to_t1w,
+        )
 
 
 def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy:
-    options = settings.anatomy
+    located = locate_session(graph, session, settings.anatomy)
+    stream = build_volume_stream(graph, located, settings.anatomy)
+    graph.add(grade_scan, stream.corrected, stream.segmented.cropped, stream.transforms)
+    cortical, surfaces = graph.branch(pipeline="surface"), None
+    if settings.surface.enabled:
+        surfaces = build_surfaces(cortical, stream.surface_inputs(), settings.surface)
+    else:
+        cortical.skip("Surfaces", "not requested.")
+    return publish_anatomy(graph, stream, surfaces, settings.anatomy)
+
+
+def locate_session(graph: Graph, session: Session, options: AnatomyOptions) -> Located:
     stripped = None if options.skull_stripped == "auto" else options.skull_stripped
     images, own_mask = _t1w_images(graph, session, options), _own_mask(graph, session, options)
+    return graph.add(find_brain, images, stripped, own_mask)
 
-    located = graph.add(find_brain, images, stripped, own_mask)
+
+def build_volume_stream(graph: Graph, located: Located, options: AnatomyOptions) -> VolumeStream:
     corrected = graph.add(
         correct_intensity, located, options.denoise_strength, options.bias_fwhm_mm
     )
@@ -32,33 +73,18 @@ def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy
     segmented = graph.add(
         segment_tissues, located, corrected, transforms, options.spatial_prior, options.local_means
     )
-    tissues = segmented.cropped
-    graph.add(grade_scan, corrected, tissues, transforms)
+    return VolumeStream(located, corrected, transforms, segmented)
 
-    ribbon, morph, hemispheres = None, None, {}
-    if settings.surface.enabled:
-        from workflows.surface.graph import SurfaceInputs, build_surfaces
 
-        inputs = SurfaceInputs(
-            image=corrected.image,
-            normalised=segmented.normalised,
-            mask=tissues.mask,
-            gm=tissues.gm,
-            wm=tissues.wm,
-            csf=tissues.csf,
-            labels=segmented.labels,
-            lesions=None,
-            points_to_mni=transforms.points_to_mni,
-            points_to_t1w=transforms.points_to_t1w,
-        )
-        surfaces = build_surfaces(graph.branch(pipeline="surface"), inputs, settings.surface)
-        ribbon, morph, hemispheres = surfaces.ribbon, surfaces.morph, surfaces.hemispheres
+def publish_anatomy(
+    graph: Graph, stream: VolumeStream, surfaces: Surfaces | None, options: AnatomyOptions
+) -> Anatomy:
+    corrected, segmented, transforms = stream.corrected, stream.segmented, stream.transforms
+    if surfaces is not None:
         transforms = Transforms(surfaces.points_to_mni, surfaces.points_to_t1w)
-    else:
-        graph.branch(pipeline="surface").skip("Surfaces", "not requested.")
-
-    final = graph.add(write_template_maps, corrected, tissues, transforms)
-    labelled = graph.add(measure_volumes, corrected, tissues, segmented.labels, ribbon)
+    final = graph.add(write_template_maps, corrected, segmented.cropped, transforms)
+    ribbon = None if surfaces is None else surfaces.ribbon
+    labelled = graph.add(measure_volumes, corrected, segmented.cropped, segmented.labels, ribbon)
     sources: dict[str, tuple[Path | None, Path | None]] = dict.fromkeys(
         options.atlases, (None, None)
     )
@@ -78,9 +104,9 @@ def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy
         labels=labelled.labels,
         to_template=final.points_to_t1w,
         from_template=final.points_to_mni,
-        surfaces=hemispheres,
+        surfaces={} if surfaces is None else surfaces.hemispheres,
         volumes=labelled.volumes,
-        morph=morph,
+        morph=None if surfaces is None else surfaces.morph,
         atlases=atlases,
     )
 

@@ -176,7 +176,7 @@ def load_maps(
     paths = [context.cache / f"{_fingerprint(recipe, entry.files)}.npy" for entry in entries]
     missing = [
         (entry, path)
-        for entry, path in zip(entries, paths, strict=True)
+        for path, entry in dict(zip(paths, entries, strict=True)).items()
         if not path.exists() or path.stat().st_size <= 4 * len(layout)
     ]
 

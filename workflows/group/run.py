@@ -1,5 +1,6 @@
 """Running a model file."""
 
+import logging
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,8 @@ from workflows.group.export import plan_export
 from workflows.group.linear import plan_linear
 from workflows.group.prediction import plan_age_prediction
 from workflows.group.reliability import plan_reliability, plan_variability
+
+log = logging.getLogger(__name__)
 
 Planner = Callable[[Context, Any], Callable[[], Path]]
 """Checks an analysis, and gives the function that runs it and returns its report."""
@@ -42,6 +45,8 @@ def run_model(
     """
     model = load_model(model_file)
     budget = Budget(nprocs, int(max(mem_gb - _FIXED_MEMORY_GB, _LEAST_MEMORY_GB) * 1e9))
+    if mem_gb < _FIXED_MEMORY_GB + _LEAST_MEMORY_GB:
+        log.warning("Analyses of maps need about 1 GB, more than the %g GB given.", mem_gb)
     failures: dict[str, GyralError] = {}
     planned, reports = [], []
     # Our own threads share out the features; threads within BLAS would only compete with them.

@@ -18,6 +18,7 @@ from workflows.group.measures import Measure, find_measure
 Key = tuple[str, str]
 """Participant and session as `label_key` gives them; the session may be empty."""
 
+_SUMMARY_ROW = re.compile(r"(grand )?(total|sum|mean|average|median|stdev):?", re.IGNORECASE)
 # An id such as sub-01_ses-A_run-1, which is how BrainSuite and FreeSurfer users name folders.
 _SCAN_NAME = re.compile(
     r"(sub-[^\W_]+)(?:_(ses-[^\W_]+))?(?:_(?:acq|ce|rec|run)-[^\W_]+)*(?:_T1w)?"
@@ -175,6 +176,8 @@ def load_table(context: Context, path: Path) -> Table:
     for row, cells in enumerate(table.cells):
         if ids[row] is None:
             dropped["have no id"].append(str(table.lines[row]))
+        elif _SUMMARY_ROW.fullmatch(ids[row] or ""):
+            dropped["sum up the others"].append(str(table.lines[row]))
         elif first_seen.setdefault(tuple(cells), row) != row:
             dropped["repeat an earlier one exactly"].append(str(table.lines[row]))
         else:

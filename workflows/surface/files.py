@@ -47,7 +47,8 @@ class Spheres:
     fsaverage: Path
     fslr: Path
     inflated: Path
-    cortex_mask: Path
+    atlas_mask: Path
+    """The cortex by the registration alone."""
     sulc: Path
     curv: Path
 
@@ -56,6 +57,7 @@ class Spheres:
 class Pial:
     mesh: Path
     midthickness: Path
+    cortex_mask: Path
 
 
 @dataclass(frozen=True)

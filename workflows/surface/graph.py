@@ -17,14 +17,14 @@ def build_surfaces(graph: Graph, inputs: SurfaceInputs, options: SurfaceOptions)
         side = graph.branch(tag=hemi)
         white = side.add(build_white, inputs, hemi, options.white_fraction)
         spheres = side.add(register_cortex, white.mesh, inputs.points_to_mni, hemi)
-        pial = side.add(build_pial, white, spheres.cortex_mask, hemi, options.max_thickness_mm)
+        pial = side.add(build_pial, white, spheres.atlas_mask, hemi, options.max_thickness_mm)
         cortex = Cortex(hemi, white.mesh, pial, spheres)
         maps[hemi] = side.add(
             measure_cortex, cortex, inputs, options.thickness, options.fractal_dimension
         )
         cortices.append(cortex)
         hemispheres[hemi] = Hemisphere(
-            white.mesh, pial.midthickness, pial.mesh, spheres.fslr, spheres.cortex_mask
+            white.mesh, pial.midthickness, pial.mesh, spheres.fslr, pial.cortex_mask
         )
 
     warps = Warps(inputs.points_to_mni, inputs.points_to_t1w)

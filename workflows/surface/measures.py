@@ -62,7 +62,7 @@ def measure_cortex(
 ) -> Maps:
     hemi, spheres, side = cortex.hemi, cortex.spheres, SIDES[cortex.hemi]
     white, pial = gifti.load_mesh(cortex.white), gifti.load_mesh(cortex.pial.mesh)
-    middle, mask = midway(white, pial), gifti.load_maps(spheres.cortex_mask) > 0
+    middle, mask = midway(white, pial), gifti.load_maps(cortex.pial.cortex_mask) > 0
     maps = {
         "thickness": _thickness(white, pial, inputs, method),
         "curv": gifti.load_maps(spheres.curv),
@@ -151,7 +151,7 @@ def measure_regions(
     for cortex in cortices:
         hemi, sphere = cortex.hemi, gifti.load_mesh(cortex.spheres.fsaverage)
         white, pial = gifti.load_mesh(cortex.white), gifti.load_mesh(cortex.pial.mesh)
-        mask = gifti.load_maps(cortex.spheres.cortex_mask) > 0
+        mask = gifti.load_maps(cortex.pial.cortex_mask) > 0
         below = interior.like(cerebral & (interior.data == CEREBRAL_WHITE[hemi]))
         means = {_MEASURES[name][0]: gifti.load_maps(x) for name, x in maps[hemi].native.items()}
         sums = {

@@ -84,8 +84,6 @@ def register_cortex(job: Job, white: Path, points_to_mni: Path, hemi: str) -> Sp
         "diffeomorphically on their folding (Yeo et al. 2010) to fsaverage (Fischl et al. 1999), "
         "and thus to fsLR (Van Essen et al. 2012)."
     )
-    mask = job.output(f"hemi-{hemi}_desc-cortex_mask.label.gii", Type="ROI")
-    save_parcellation(Parcellation(cortex, {1: "cortex"}, {1: (1, 0, 0)}), mask, hemi, "cortex")
     in_fslr = fsaverage.to_fslr(registered, hemi)
     return Spheres(
         native=_publish(job, sphere, hemi, "sphere", "Before registration."),
@@ -94,7 +92,7 @@ def register_cortex(job: Job, white: Path, points_to_mni: Path, hemi: str) -> Sp
         ),
         fslr=_publish(job, in_fslr, hemi, "space-fsLR_desc-reg_sphere", "Registered to fsLR."),
         inflated=_publish(job, inflated, hemi, "inflated", "With the white surface's area."),
-        cortex_mask=mask,
+        atlas_mask=_keep(job, cortex, hemi, "cortex"),
         sulc=_keep(job, convexity, hemi, "sulc"),
         curv=_keep(job, folding.curvature, hemi, "curv"),
     )
@@ -102,9 +100,9 @@ def register_cortex(job: Job, white: Path, points_to_mni: Path, hemi: str) -> Sp
 
 @stage("Pial surface", mem_gb=1.2)
 def build_pial(
-    job: Job, white: White, cortex_mask: Path, hemi: str, max_thickness_mm: float
+    job: Job, white: White, atlas_mask: Path, hemi: str, max_thickness_mm: float
 ) -> Pial:
-    inner, cortex, side = load_mesh(white.mesh), load_maps(cortex_mask) > 0, SIDES[hemi]
+    inner, cortex, side = load_mesh(white.mesh), load_maps(atlas_mask) > 0, SIDES[hemi]
     outer = placement.place_pial(inner, load_volume(white.outer_image), cortex, max_thickness_mm)
     percent = 100 * crossing_faces(inner, outer).mean()
     label = f"Intersecting triangles, {side}"
@@ -115,9 +113,13 @@ def build_pial(
         "The pial surface was grown from the white one to the CSF, or in closed sulci to their "
         "darkest sheet, under a constraint against intersections."
     )
+    cortex = placement.without_bare_rim(inner, outer, cortex)
+    mask = job.output(f"hemi-{hemi}_desc-cortex_mask.label.gii", Type="ROI")
+    save_parcellation(Parcellation(cortex, {1: "cortex"}, {1: (1, 0, 0)}), mask, hemi, "cortex")
     return Pial(
         _publish(job, outer, hemi, "pial", "Boundary of grey matter and CSF."),
         _publish(job, midway(inner, outer), hemi, "midthickness", "Halfway from white to pial."),
+        mask,
     )
 
 

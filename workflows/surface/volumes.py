@@ -7,6 +7,7 @@ import numpy as np
 from gyral.anatomy.regions import BRAINSTEM, CEREBELLUM, DEEP_GREY, VENTRICLES, among
 from gyral.dataset.gifti import load_maps, load_mesh
 from gyral.dataset.images import load_labels, load_mask, load_volume, save_volume
+from gyral.errors import ProcessingError
 from gyral.reference import surfaces as templates
 from gyral.reference import template
 from gyral.report.slices import Overlay, save_mosaic
@@ -54,15 +55,17 @@ def refine_warp(
     before = read_transform(inputs.points_to_mni)
     tissue = load_volume(inputs.normalised).data * load_mask(inputs.mask).data
     brain = labels.like(np.interp(tissue, range(4), template.LEVELS).astype(np.float32))
-    to_mni, to_t1w = constrain_warp(
-        before,
-        read_transform(inputs.points_to_t1w),
-        points,
-        targets,
-        anchors,
-        template.brain(),
-        brain,
-    )
+    back = read_transform(inputs.points_to_t1w)
+    try:
+        to_mni, to_t1w = constrain_warp(
+            before, back, points, targets, anchors, template.brain(), brain
+        )
+    except ProcessingError:
+        job.warn(
+            "The surface and the volume registration disagree too much to be reconciled without "
+            "folding, so the warp to the template was not refined; check both in the report."
+        )
+        return Warps(inputs.points_to_mni, inputs.points_to_t1w)
     for when, chain in (("before", before), ("after", to_mni)):
         apart = np.median(lengths(map_points(chain, points) - targets))
         label = f"Median distance of volume from surface registration, {when} refinement"
@@ -86,7 +89,7 @@ def draw_ribbon(job: Job, cortices: list[Cortex], inputs: SurfaceInputs) -> File
         regions = fsaverage.to_native(
             templates.fslr_annotation(hemi, "DK"),
             load_mesh(cortex.spheres.fsaverage),
-            load_maps(cortex.spheres.cortex_mask) > 0,
+            load_maps(cortex.pial.cortex_mask) > 0,
             hemi,
         )
         own = label_ribbon(white, pial, regions.labels, hemi, image.grid)
