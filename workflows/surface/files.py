@@ -58,6 +58,8 @@ class Pial:
     mesh: Path
     midthickness: Path
     cortex_mask: Path
+    missing: Path | None = None
+    """The vertices in a stroke or tumour; `cortex_mask` leaves them out."""
 
 
 @dataclass(frozen=True)
