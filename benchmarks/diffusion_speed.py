@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from functional_speed import timed_gyral
+from timing import timed_gyral
 
 from gyral.dataset.files import write_json
 from gyral.dataset.images import save_volume

@@ -8,13 +8,12 @@ python benchmarks/functional_speed.py group FOLDER [--people 240] [--volumes 240
 import argparse
 import resource
 import shutil
-import sys
 import time
 from pathlib import Path
 
 import numpy as np
-import psutil
 from threadpoolctl import threadpool_limits
+from timing import timed_gyral
 
 from gyral.dataset.cifti import load_cifti
 from gyral.dataset.files import write_json
@@ -26,22 +25,6 @@ from gyral.functional.gpdf import gpdf_filter
 from gyral.simulate.bold import network_series, person_series, save_people
 
 GRAYORDINATES = 91_282
-
-
-def timed_gyral(label: str, *arguments: object) -> None:
-    """Wall and CPU time of one command, and the peak summed resident memory of its processes."""
-    start, before, peak = time.perf_counter(), resource.getrusage(resource.RUSAGE_CHILDREN), 0
-    process = psutil.Popen([sys.executable, "-m", "bids_app", *map(str, arguments)])
-    while process.poll() is None:
-        try:
-            peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children(True)]))
-        except psutil.NoSuchProcess:
-            continue
-        time.sleep(0.1)
-    if process.returncode:
-        sys.exit(process.returncode)
-    cpu_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
-    print(f"{label}: {time.perf_counter() - start:.0f} s, {cpu_s:.0f} CPU s, {peak / 1e9:.2f} GB")
 
 
 def run(options: argparse.Namespace) -> None:

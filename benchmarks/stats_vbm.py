@@ -4,14 +4,11 @@ python benchmarks/stats_vbm.py FOLDER [--people 419] [--nprocs 2] [--mem-gb 4] [
 """
 
 import argparse
-import os
 import shutil
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
+from timing import timed_gyral
 
 from gyral.dataset.files import write_json
 from gyral.dataset.images import save_volume
@@ -76,17 +73,9 @@ def main() -> None:
     analysis |= {"formula": "group + age + TIV", "test": "group"}
     analysis |= {"correction": options.correction, "permutations": options.permutations}
     model = {"participants": "participants.tsv", "analyses": [analysis]}
-    command = [sys.executable, "-m", "bids_app", bids_dir, out_dir, "group", "--model"]
-    command += [write_json(out_dir / "model.json", model)]
+    command = [bids_dir, out_dir, "group", "--model", write_json(out_dir / "model.json", model)]
     command += ["--nprocs", options.nprocs, "--mem-gb", options.mem_gb]
-    start = time.perf_counter()
-    _, status, usage = os.wait4(subprocess.Popen(command).pid, 0)
-    if status:
-        sys.exit("The analysis failed.")
-    print(
-        f"{options.people} people: {time.perf_counter() - start:.0f} s "
-        f"({usage.ru_utime + usage.ru_stime:.0f} s of CPU), {usage.ru_maxrss / 1e6:.2f} GB at most"
-    )
+    timed_gyral(f"{options.people} people", *command)
     clusters = read_table(out_dir / "group" / "vbm" / "results.tsv").records()
     print("Largest cluster:", {k: clusters[0][k] for k in ("region", "t")} if clusters else None)
 
