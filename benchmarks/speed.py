@@ -1,9 +1,10 @@
-"""Time and peak memory of whole runs and of each stage, beside other programs. Needs a quiet machine.
+"""Time and peak memory of whole runs and of each stage, beside other programs.
 
     python benchmarks/speed.py BIDS_DIR OUT_DIR LABEL... [--cold] [--peer-python PYTHON] [-- FLAGS]
 
 Each LABEL is a participant without sessions; OUT_DIR must not hold them yet. FLAGS go to gyral.
---cold first runs the participant with no compiled kernels. PYTHON has antspyx, cat-surf and nibabel.
+--cold first runs the participant with no compiled kernels. PYTHON has antspyx, cat-surf and
+nibabel. The machine must be otherwise idle.
 """
 
 import argparse

@@ -4,6 +4,7 @@ from functools import cache
 
 import nibabel as nb
 import numpy as np
+from scipy import spatial
 
 from gyral.dataset.gifti import load_maps, load_mesh, load_parcellation
 from gyral.reference.cache import reference_path
@@ -17,6 +18,7 @@ SHORT_NAMES = {"L": "lh", "R": "rh"}
 _HCP = "ciftify/data/HCP_S1200_GroupAvg_v1"
 _STANDARD = "ciftify/data/standard_mesh_atlases"
 _FSAVERAGE = "t1prep/data/templates_surfaces_32k"
+_FINE_SPHERE = "spherical_std.164k_fs_LR.surf.gii"
 _SURFACES = {
     "midthickness": "t1prep/data/templates_surfaces_fsLR/{short}.midthickness.fsLR.gii",
     "inflated": _HCP + "/S1200.{hemi}.inflated_MSMAll.32k_fs_LR.surf.gii",
@@ -60,8 +62,10 @@ def fslr_vertex_areas(hemi: str) -> np.ndarray:
 @cache
 def fslr_sulcal_depth(hemi: str) -> np.ndarray:
     """fsaverage's mean sulcal depth, positive in sulci, scaled to unit variance."""
-    root = load_maps(reference_path(f"{_FSAVERAGE}/{SHORT_NAMES[hemi]}.sqrtsulc.freesurfer.gii"))
-    return root / root.std()
+    fine = load_mesh(reference_path(f"{_STANDARD}/fsaverage.{hemi}_LR.{_FINE_SPHERE}"))
+    nearest = spatial.cKDTree(fine.vertices).query(fslr_surface(hemi, "sphere").vertices)[1]
+    values = load_maps(reference_path(f"{_STANDARD}/{hemi}.refsulc.164k_fs_LR.shape.gii"))[nearest]
+    return -values / values.std()
 
 
 @cache

@@ -26,11 +26,11 @@ class _Level:
 
 
 _LEVELS = (
-    _Level(4, 2, 0.0, 30, 4),
-    _Level(5, 2, 0.0, 40, 12),
-    _Level(5, 0, 0.5, 40, 8),
-    _Level(6, 2, 1.0, 15, 16),
+    _Level(4, 2, 0.0, 40, 16),
+    _Level(5, 2, 0.3, 30, 48),
+    _Level(5, 0, 1.0, 50, 30),
 )
+_MAP_SUBDIVISIONS = 6
 _START_PASSES = 20
 _LEAST_AREA = 0.2
 
@@ -49,7 +49,7 @@ def register_sphere(subject: Folding, template: Folding, start: np.ndarray) -> M
 
     `start` is a rough position in that frame for each vertex; it may be noisy and folded.
     """
-    finest = icosphere(max(level.subdivisions for level in _LEVELS))
+    finest = icosphere(_MAP_SUBDIVISIONS)
     from_subject = SphereLocator(subject.sphere).matrix(finest.vertices)
     from_template = SphereLocator(template.sphere).matrix(finest.vertices)
     moving = from_subject @ np.column_stack([subject.depth, subject.curvature])
@@ -120,8 +120,7 @@ def _carry(moved: Mesh, grid: Mesh, other: Mesh) -> Mesh:
 
 
 def _prepare(finest: Mesh, grid: Mesh, maps: np.ndarray, level: _Level) -> np.ndarray:
-    if grid.n_vertices < finest.n_vertices:
-        maps = diffuse(finest, maps, finest.n_vertices // grid.n_vertices // 2)[: grid.n_vertices]
+    maps = diffuse(finest, maps, finest.n_vertices // grid.n_vertices // 2)[: grid.n_vertices]
     maps = diffuse(grid, maps, level.map_passes)
     scores = (maps - maps.mean(axis=0)) / maps.std(axis=0)
     return np.clip(scores, -2.5, 2.5) * np.sqrt([1, level.curvature_weight])
@@ -150,5 +149,8 @@ def _demons(grid: Mesh, moved: Mesh, moving: np.ndarray, fixed: np.ndarray, leve
         stiffness = dots(slopes, slopes) + dots(residual, residual) / (2 * spacing) ** 2 + damping
         target = moved.vertices + force / stiffness[:, None]
         rest = grid.vertices @ best_rotation(grid.vertices, moved.vertices).T
-        moved = unfold(grid, rest + diffuse(grid, target - rest, level.warp_passes), _LEAST_AREA)
+        smooth = diffuse(grid, target - rest, level.warp_passes)
+        # Smoothing the remainder too (Tukey's twicing) spares broad shifts, as of a whole sulcus.
+        smooth += diffuse(grid, target - rest - smooth, level.warp_passes)
+        moved = unfold(grid, rest + smooth, _LEAST_AREA)
     return moved
