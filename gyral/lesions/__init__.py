@@ -1,0 +1,1 @@
+"""Older and injured brains: further contrasts, white-matter hyperintensities, strokes, myelin."""

@@ -1,0 +1,155 @@
+"""White-matter hyperintensities (WMH), found without training.
+
+On a FLAIR they are outliers of the grey matter's intensities that lie in white matter (as in
+Schmidt et al. 2012, NeuroImage 59:3774). On a T1w alone they are grey patches where only white
+matter can be (as in CAT12; Gaser et al. 2024, GigaScience 13:giae049).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from gyral.anatomy import regions
+from gyral.anatomy.regions import among
+from gyral.anatomy.tissue import Fractions
+from gyral.anatomy.ventricles import LATERAL
+from gyral.volume.filters import gaussian
+from gyral.volume.image import Volume
+from gyral.volume.morphology import connected_to, dilate, erode
+
+ZONES = {1: "Periventricular", 2: "Deep", 3: "Juxtacortical"}
+
+_SMALLEST_ML = 0.014  # a ball of 3 mm, the smallest that counts as a lesion (Thompson et al. 2018)
+_NOISE_SIGMA_MM = 0.5
+# Standard deviations above the grey matter: where there can be no cortex, and elsewhere.
+_CORE_SIGMAS = (1.5, 3.0)
+_RIM_SIGMAS = (0.0, 2.0)
+_RIM_MM = 3.0
+_SURELY_WHITE = 0.9
+_CONSPICUOUS_SIGMAS, _CONSPICUOUS_ML = 5.0, 1.0
+_DARK_LEVEL = 2.6
+_MOST_GREY_AROUND = 0.1
+_PERIVENTRICULAR_MM = 10.0  # DeCarli et al. 2005, Stroke 36:50
+_JUXTACORTICAL_MM = 3.0
+
+Box = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Brain:
+    """A first segmentation, which knows nothing of hyperintensities. All share one grid."""
+
+    normalised: Volume
+    fractions: Fractions
+    labels: np.ndarray
+    white_prior: np.ndarray
+    """The template's probability of white matter."""
+
+
+def detect_with_flair(flair: Volume, brain: Brain) -> np.ndarray:
+    """`flair` is aligned and free of shading, and 0 where it has no data."""
+    voxel_mm, fractions, prior = flair.voxel_mm, brain.fractions, brain.white_prior
+    data, seen = gaussian(flair.data, _NOISE_SIGMA_MM / voxel_mm), flair.data > 0
+    grey = data[(brain.labels >= 1000) & (fractions.gm > 0.8) & seen]
+    grey_level, white_level = np.median(grey), np.median(data[(fractions.wm > 0.9) & seen])
+    # Fluid widens the dark side of the peak, but not the bright one.
+    sigma = max(1.4826 * np.median(grey[grey >= grey_level] - grey_level), 0.03 * grey_level)
+    score = (data - max(grey_level, white_level)) / sigma
+
+    # Dark lesions beside a ventricle pass for fluid on the T1w, but not here.
+    fluid = among(brain.labels, regions.VENTRICLES) & (data < 0.75 * white_level)
+    sulci = (brain.labels == regions.CSF) & (data < 0.75 * white_level)
+    sulci &= ~dilate(fluid, voxel_mm, _RIM_MM)
+    white, sure = fractions.wm > 0.5, prior > _SURELY_WHITE
+    expected = prior > 0.1
+    expected |= white | (among(brain.labels, LATERAL) & dilate(expected, voxel_mm, _RIM_MM))
+    possible = _cerebrum(brain, fluid) & expected & seen
+    cores = possible & (score > np.where(sure, *_CORE_SIGMAS))
+    # An edge lies halfway between the intensities on its two sides.
+    spread = _RIM_MM / voxel_mm
+    lesion_level = gaussian(data * cores, spread) / np.maximum(gaussian(cores, spread), 1e-9)
+    rims = possible & dilate(cores, voxel_mm, _RIM_MM) & (data > (lesion_level + white_level) / 2)
+    rims = cores | (rims & (score > np.where(sure | white, *_RIM_SIGMAS)))
+    found = np.zeros(flair.shape, bool)
+    for box, patch in _patches(connected_to(rims, cores), flair):
+        if (core_ml := (patch & cores[box]).sum() * flair.grid.voxel_ml) < _SMALLEST_ML / 2:
+            continue
+        # Bright cortex and choroid plexus line fluid, and have little white matter around them.
+        around = _ring(patch, voxel_mm) & ~fluid[box]
+        enclosed = white[box][around].sum() / max(around.sum(), 1)
+        conspicuous = core_ml > _CONSPICUOUS_ML or score[box][patch].max() > _CONSPICUOUS_SIGMAS
+        if (
+            enclosed + prior[box][patch].mean() > 1
+            and (conspicuous or enclosed > 2 / 3)
+            and dilate(sulci[box], voxel_mm, _RIM_MM)[patch].mean() < 0.5
+        ):
+            found[box] |= patch
+    return found
+
+
+def detect_in_t1w(brain: Brain) -> np.ndarray:
+    """Only patches that keep clear of the cortex can be told from it, so many are missed."""
+    image, labels = brain.normalised, brain.labels
+    voxel_mm, fluid = image.voxel_mm, among(labels, regions.VENTRICLES)
+    dark = gaussian(image.data, _NOISE_SIGMA_MM / voxel_mm) < _DARK_LEVEL
+    wall = dilate(fluid, voxel_mm, max(1.5, voxel_mm.min()))  # partial volume looks grey here
+    nuclei = dilate(among(labels, regions.DEEP_GREY), voxel_mm, 3.0)
+    claustrum = dilate(among(labels, (12, 51)), voxel_mm, 7.0)
+    expected = (brain.white_prior > _SURELY_WHITE) & ~nuclei & ~claustrum
+    candidates = dark & expected & ~wall & _cerebrum(brain, fluid)
+    grey = (image.data < 2.4) & ~candidates & ~dilate(fluid, voxel_mm, 3.0) & ~nuclei
+    cortex = grey & (brain.white_prior < 0.5)
+    found = np.zeros(image.shape, bool)
+    for box, patch in _patches(candidates, image):
+        around = _ring(patch, voxel_mm) & ~wall[box]
+        thick = erode(patch | wall[box], voxel_mm, 1.0) & patch  # perivascular spaces are thinner
+        # The floor of a sulcus can reach where white matter is expected, but not a ventricle.
+        rival = cortex if (dilate(patch, 1.0, 1.0) & wall[box]).any() else grey
+        if thick.any() and rival[box][around].sum() < _MOST_GREY_AROUND * around.sum():
+            beside = dilate(patch, voxel_mm, 1.5) & wall[box] & ~fluid[box] & ~nuclei[box]
+            found[box] |= patch | (beside & dark[box] & (image.data[box] > 1.5))
+    return found
+
+
+def zones(wmh: Volume, labels: np.ndarray) -> np.ndarray:
+    """The keys of `ZONES` for each voxel, given labels in which the WMH are white matter.
+
+    What is near both a ventricle and the cortex is periventricular if it reaches the ventricle.
+    """
+    mask, voxel_mm = wmh.data, wmh.voxel_mm
+    if not mask.any():
+        return np.zeros(wmh.shape, np.uint8)
+    ventricles = among(labels, LATERAL)
+    central = dilate(ventricles, voxel_mm, _PERIVENTRICULAR_MM)
+    touching = connected_to(mask, dilate(ventricles, voxel_mm, 3.0))
+    outer = dilate(labels >= 1000, voxel_mm, _JUXTACORTICAL_MM)
+    return (np.select([central & (touching | ~outer), outer], [1, 3], 2) * mask).astype(np.uint8)
+
+
+def _cerebrum(brain: Brain, fluid: np.ndarray) -> np.ndarray:
+    """Without the places that are bright on a healthy FLAIR or prone to flow artefacts: septum,
+    fornix, the walls of the third ventricle, hippocampus and the posterior fossa."""
+    labels, voxel_mm = brain.labels, brain.normalised.voxel_mm
+    left, right = (dilate(fluid & (labels == n), voxel_mm, 6.0) for n in regions.LATERAL_VENTRICLES)
+    midline = (left & right) | dilate(labels == 14, voxel_mm, 5.0)
+    grey = among(labels, (*regions.DEEP_GREY, *regions.CHOROID_PLEXUS)) & (brain.white_prior < 0.7)
+    below = among(labels, (0, 15, 85, *regions.BRAINSTEM, *regions.CEREBELLUM))
+    return ~(below | grey | (midline & (brain.white_prior < _SURELY_WHITE)))
+
+
+def _patches(mask: np.ndarray, like: Volume) -> Iterator[tuple[Box, np.ndarray]]:
+    """Each connected part that is large enough, within a box that leaves room around it."""
+    parts, _ = ndimage.label(mask)
+    sizes_ml = np.bincount(parts[mask]) * like.grid.voxel_ml
+    margins = np.ceil(3 / like.voxel_mm).astype(int)
+    for index, tight in enumerate(ndimage.find_objects(parts), 1):
+        if sizes_ml[index] >= _SMALLEST_ML:
+            sides = zip(tight, margins, strict=True)
+            box = tuple(slice(max(side.start - n, 0), side.stop + n) for side, n in sides)
+            yield box, parts[box] == index
+
+
+def _ring(patch: np.ndarray, voxel_mm: np.ndarray) -> np.ndarray:
+    return dilate(patch, voxel_mm, max(2.0, voxel_mm.min())) & ~patch

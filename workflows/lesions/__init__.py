@@ -1,0 +1,1 @@
+"""Stages for T2w and FLAIR images and for lesions, and training a detector."""
