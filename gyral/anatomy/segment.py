@@ -46,6 +46,10 @@ class Segmented:
     mask: np.ndarray
     fractions: Fractions
     labels: np.ndarray
+    white_prior: np.ndarray
+    lesion: np.ndarray | None = None
+    """A stroke or tumour. The fractions are 0 there; image and labels hold the template's anatomy,
+    which lets closed surfaces be built through it."""
 
 
 def segment_scan(image: Volume) -> tuple[Segmented, Registration]:
@@ -64,9 +68,10 @@ def correct(
     denoise_strength: float = 1.0,
     bias_fwhm_mm: float = 30.0,
     own_mask: Volume | None = None,
+    lesion: Volume | None = None,
 ) -> Corrected:
     """Crop, denoise and remove the bias field."""
-    coarse = register_head(image, pose)
+    coarse = register_head(image, pose, lesion)
     rough_grid = image.grid.with_voxel_size(np.maximum(image.voxel_mm, 3.0))
     rough = Volume(priors_on(rough_grid, coarse).intracranial, rough_grid.affine)
     points = map_points(rough.affine, np.argwhere(rough.data).astype(np.float32))
@@ -79,7 +84,8 @@ def correct(
     cropped = image.cropped(extent, int(_MARGIN_MM / np.median(image.voxel_mm)))
     denoised = cropped.like(denoise(cropped.data, denoise_strength))
     priors = priors_on(cropped.grid, coarse)
-    bias, levels = estimate_bias(denoised, priors, bias_fwhm_mm / FWHM_PER_SIGMA)
+    hidden = None if lesion is None else resample(lesion, cropped.grid, order=0).data
+    bias, levels = estimate_bias(denoised, priors.without(hidden), bias_fwhm_mm / FWHM_PER_SIGMA)
     return Corrected(
         denoised.like(denoised.data / on_grid(bias, cropped.grid)), bias, levels, priors
     )
@@ -92,14 +98,17 @@ def register(
     matrix: np.ndarray,
     smoothness: float = 1.0,
     own_mask: Volume | None = None,
+    lesion: np.ndarray | None = None,
 ) -> Registration:
     """Strip the corrected image, and warp it to the template."""
-    normalised = image.like(normalise(image, priors, levels, _LOCAL_MEAN_SIGMA_MM))
+    normalised = image.like(normalise(image, priors.without(lesion), levels, _LOCAL_MEAN_SIGMA_MM))
+    normalised = _bridged(normalised, priors, lesion)
     cleaned, mask = _cleaned(normalised, priors, own_mask)
     atlas = trace_ventricles(priors.atlas, normalised, mask)
     ventricles = image.like(among(atlas, LATERAL) & (cleaned < 1.5))
     brain = image.like(np.clip(cleaned, 1, 3.3) * mask)
-    return register_brain(brain, ventricles, matrix, smoothness)
+    hidden = None if lesion is None else image.like(lesion)
+    return register_brain(brain, ventricles, matrix, smoothness, hidden)
 
 
 def segment(
@@ -110,19 +119,46 @@ def segment(
     spatial_prior: float = 0.1,
     local_means: bool = True,
     own_mask: Volume | None = None,
+    lesion: np.ndarray | None = None,
 ) -> Segmented:
     """Mask, fractions and labels, now that the template's maps fit in detail."""
     # The skull is known to the registration of the head, not to that of the stripped brain.
     priors = replace(priors_on(image.grid, registration), intracranial=intracranial)
     sigma_mm = _LOCAL_MEAN_SIGMA_MM if local_means else None
-    normalised = image.like(normalise(image, priors, levels, sigma_mm))
+    normalised = image.like(normalise(image, priors.without(lesion), levels, sigma_mm))
+    return classify(image, normalised, levels, priors, spatial_prior, local_means, own_mask, lesion)
+
+
+def classify(
+    image: Volume,
+    normalised: Volume,
+    levels: Levels,
+    priors: Priors,
+    spatial_prior: float = 0.1,
+    local_means: bool = True,
+    own_mask: Volume | None = None,
+    lesion: np.ndarray | None = None,
+) -> Segmented:
+    """Mask, fractions and labels of an image that is already on the tissue scale."""
+    normalised = _bridged(normalised, priors, lesion)
     cleaned, mask = _cleaned(normalised, priors, own_mask)
     atlas = refine_deep(trace_ventricles(priors.atlas, normalised, mask), normalised)
     if local_means:
         cleaned = _with_grey_nuclei(image.like(cleaned), atlas)
     fractions = partial_volumes(image.like(cleaned), mask, spatial_prior)
     fractions = _without_false_grey(fractions, image, levels, atlas, priors)
-    return Segmented(normalised, mask, fractions, label_brain(atlas, fractions, image.voxel_mm))
+    labels = label_brain(atlas, fractions, image.voxel_mm)
+    if lesion is not None:
+        fractions = Fractions(*(x * ~lesion for x in (fractions.gm, fractions.wm, fractions.csf)))
+    return Segmented(normalised, mask, fractions, labels, priors.wm, lesion)
+
+
+def _bridged(normalised: Volume, priors: Priors, lesion: np.ndarray | None) -> Volume:
+    """With the template's tissues in place of the lesion."""
+    if lesion is None:
+        return normalised
+    expected = 1 + priors.gm + 2 * priors.wm
+    return normalised.like(np.where(lesion & priors.intracranial, expected, normalised.data))
 
 
 def _cleaned(

@@ -1,5 +1,6 @@
 """Registration of a T1w scan to the template, and what the template then says about the scan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,7 @@ BRAIN_LEVELS = (Level(6.0, 30, 2.0, 0.7), Level(3.0, 40, 2.0, 0.7), Level(1.5, 2
 _VENTRICLE_WEIGHT = 6.0
 _MARGIN_VOXELS = 4
 _COARSE_SCAN_MM = 1.75
+_LESION_MARGIN_MM = 3.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class Priors:
     atlas: np.ndarray
     """The ids of `template.default_labels`."""
 
+    def without(self, lesion: np.ndarray | None) -> "Priors":
+        """For models of intensity, which must learn nothing from a lesion."""
+        return self if lesion is None else replace(self, intracranial=self.intracranial & ~lesion)
+
 
 def warp_grid() -> Grid:
     """The grid of normalised maps with a rim, so that the warp fades outside the brain."""
@@ -48,18 +54,20 @@ def warp_grid() -> Grid:
     return Grid(tuple(n + 2 * _MARGIN_VOXELS for n in template.MAP_GRID.shape), affine)
 
 
-def register_head(image: Volume, pose: Pose) -> Registration:
+def register_head(image: Volume, pose: Pose, lesion: Volume | None = None) -> Registration:
     """A coarse warp of brain and skull, which needs neither a mask nor a corrected image."""
     model = _on_warp_grid(template.brain() if pose.stripped else template.head())
     region = dilate(_on_warp_grid(template.intracranial_mask()).data > 0.5, model.voxel_mm, 6.0)
     fixed, moving = (_evened(volume) for volume in (model, image))
-    return _both_ways(
-        register(fixed, moving, pose.matrix, _HEAD_LEVELS, model.like(region)), pose.matrix
-    )
+    return _register(fixed, moving, pose.matrix, _HEAD_LEVELS, model.like(region), (), lesion)
 
 
 def register_brain(
-    brain: Volume, ventricles: Volume, matrix: np.ndarray, smoothness: float = 1.0
+    brain: Volume,
+    ventricles: Volume,
+    matrix: np.ndarray,
+    smoothness: float = 1.0,
+    lesion: Volume | None = None,
 ) -> Registration:
     """The detailed warp, from a masked image in which CSF, GM and WM are 1, 2 and 3.
 
@@ -79,7 +87,7 @@ def register_brain(
         fixed.data < 0.55
     )
     pair = Pair(fixed.like(expected), ventricles, _VENTRICLE_WEIGHT)
-    return _both_ways(register(fixed, moving, matrix, levels, pairs=[pair]), matrix)
+    return _register(fixed, moving, matrix, levels, None, [pair], lesion)
 
 
 def priors_on(grid: Grid, registration: Registration) -> Priors:
@@ -99,7 +107,27 @@ def priors_on(grid: Grid, registration: Registration) -> Priors:
     return Priors(spread(gm), spread(wm), spread(inside), spread(atlas))
 
 
-def _both_ways(warp: Warp, matrix: np.ndarray) -> Registration:
+def _register(
+    fixed: Volume,
+    moving: Volume,
+    matrix: np.ndarray,
+    levels: Sequence[Level],
+    region: Volume | None,
+    pairs: Sequence[Pair],
+    lesion: Volume | None,
+) -> Registration:
+    """A lesion in the scan does not pull (Brett et al. 2001, NeuroImage 14:486). Where it lies in
+    the template is found anew for each level."""
+    warp: Warp | None = None
+    for part in [levels] if lesion is None else [[level] for level in levels]:
+        mask = region
+        if lesion is not None:
+            chain: list[Transform] = [matrix] if warp is None else [warp, matrix]
+            hidden = resample(lesion, fixed.grid, chain, order=0).data
+            intact = ~dilate(hidden, fixed.voxel_mm, _LESION_MARGIN_MM)
+            mask = fixed.like(intact if region is None else intact & region.data)
+        warp = register(fixed, moving, matrix, part, mask, warp, pairs)
+    assert warp is not None
     return Registration([warp, matrix], [np.linalg.inv(matrix), invert(warp)])
 
 

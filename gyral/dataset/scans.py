@@ -43,3 +43,9 @@ class Session:
     @property
     def prefix(self) -> str:
         return f"sub-{self.subject}" + (f"_ses-{self.session}" if self.session else "")
+
+    def fill(self, pattern: Path) -> Path:
+        """A path from the options, with `{subject}`, `{session}` and `{t1w}` filled in."""
+        name = str(pattern).replace("{subject}", self.subject)
+        name = name.replace("{t1w}", self.t1w[0].prefix())
+        return Path(name.replace("{session}", self.session or ""))

@@ -15,7 +15,20 @@ def stage_label(step: Mapping[str, Any]) -> str:
     return step["title"] + (f" ({', '.join(details)})" if details else "")
 
 
-def _sections(records: list[Record]) -> list[dict[str, Any]]:
+def _contents(subject: str, records: list[Record]) -> dict[str, list[Any]]:
+    """A review sheet carries its stage's key, so that marks do not outlive the surfaces."""
+    contents: dict[str, list[Any]] = {"measures": [], "figures": [], "tables": [], "sheets": []}
+    for record in records:
+        visit = f"sub-{subject}" + (f"_ses-{record['session']}" if record["session"] else "")
+        contents["measures"] += record["measures"]
+        contents["tables"] += record["tables"]
+        for figure in record["figures"]:
+            kind = "sheets" if figure["name"] == "review" else "figures"
+            contents[kind].append(figure | {"visit": visit, "key": record["key"]})
+    return contents
+
+
+def _sections(subject: str, records: list[Record]) -> list[dict[str, Any]]:
     grouped: dict[str, dict[str, list[Record]]] = defaultdict(lambda: defaultdict(list))
     for record in records:
         session = f"ses-{record['session']}: " if record["session"] else ""
@@ -26,10 +39,7 @@ def _sections(records: list[Record]) -> list[dict[str, Any]]:
             "title": title,
             "runs": [
                 {"title": {"L": "Left hemisphere", "R": "Right hemisphere"}.get(tag, tag)}
-                | {
-                    kind: [item for record in members for item in record[kind]]
-                    for kind in ("measures", "figures", "tables")
-                }
+                | _contents(subject, members)
                 for tag, members in sorted(runs.items())
             ],
         }
@@ -50,6 +60,8 @@ def _notices(state: Record, records: list[Record]) -> list[tuple[str, str]]:
 
 
 def write_participant_report(out_dir: Path, subject: str) -> Path:
+    from gyral.report.review_sheet import LAYOUT
+
     state = read_stamped(state_path(out_dir, subject)) or {"errors": [], "steps": [], "remarks": []}
     records = list(read_records(out_dir, subject).values())
     return write_page(
@@ -57,7 +69,8 @@ def write_participant_report(out_dir: Path, subject: str) -> Path:
         "participant.html",
         subject=subject,
         notices=_notices(state, records),
-        sections=_sections(records),
+        sections=_sections(subject, records),
+        sheet_layout=LAYOUT,
         versions=sorted({record["version"] for record in records}),
         methods=list(dict.fromkeys(text for record in records for text in record["methods"])),
         skipped=list(dict.fromkeys(r["text"] for r in state["remarks"] if r["skipped"])),

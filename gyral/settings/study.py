@@ -14,6 +14,7 @@ from gyral.settings.brainsuite.spec import is_spec
 from gyral.settings.diffusion import DiffusionOptions
 from gyral.settings.distortion import DistortionOptions
 from gyral.settings.functional import FunctionalOptions
+from gyral.settings.lesions import LesionOptions
 from gyral.settings.quality import QualityOptions
 from gyral.settings.run import RunOptions
 from gyral.settings.surface import SurfaceOptions
@@ -26,6 +27,8 @@ class Settings(Options):
     """What runs, and with which resources."""
     anatomy: AnatomyOptions = AnatomyOptions()
     """Tissue classes, labels and the registration to the template."""
+    lesions: LesionOptions = LesionOptions()
+    """T2w and FLAIR images, white-matter hyperintensities, strokes and tumours."""
     surface: SurfaceOptions = SurfaceOptions()
     """Cortical surfaces and their measures."""
     distortion: DistortionOptions = DistortionOptions()

@@ -15,8 +15,12 @@ from workflows.anatomical.segmentation import (
     find_brain,
     register_to_template,
     segment_tissues,
+    write_tissues,
 )
 from workflows.engine import Graph
+from workflows.lesions.detection import Revised, report_wmh, revise_tissues
+from workflows.lesions.files import Contrast, Findings, LesionInputs
+from workflows.lesions.graph import LESION_LABELS, find_lesions, plan_lesions, supplied_mask
 from workflows.products import Anatomy
 from workflows.surface.files import SurfaceInputs, Surfaces
 from workflows.surface.graph import build_surfaces
@@ -30,6 +34,7 @@ class VolumeStream:
     corrected: CorrectedFiles
     transforms: Transforms
     segmented: SegmentedFiles
+    findings: Findings = Findings()
 
     def surface_inputs(self) -> SurfaceInputs:
         tissues = self.segmented.cropped
@@ -41,15 +46,19 @@ class VolumeStream:
             wm=tissues.wm,
             csf=tissues.csf,
             labels=self.segmented.labels,
-            lesions=None,
+            lesions=self.findings.to_fill,
             points_to_mni=self.transforms.points_to_mni,
             points_to_t1w=self.transforms.points_to_t1w,
+            missing=tissues.lesion,
+            wmh=None if self.findings.wmh is None else self.findings.wmh.path,
+            contrasts=self.findings.contrasts,
         )
 
 
 def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy:
-    located = locate_session(graph, session, settings.anatomy)
-    stream = build_volume_stream(graph, located, settings.anatomy)
+    located = locate_session(graph, session, settings.anatomy, settings.lesions.mask)
+    lesions = plan_lesions(graph, session, settings.lesions)
+    stream = build_volume_stream(graph, located, settings.anatomy, lesions)
     graph.add(grade_scan, stream.corrected, stream.segmented.cropped, stream.transforms)
     cortical, surfaces = graph.branch(pipeline="surface"), None
     if settings.surface.enabled:
@@ -59,21 +68,43 @@ def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy
     return publish_anatomy(graph, stream, surfaces, settings.anatomy)
 
 
-def locate_session(graph: Graph, session: Session, options: AnatomyOptions) -> Located:
+def locate_session(
+    graph: Graph, session: Session, options: AnatomyOptions, lesion_pattern: Path | None = None
+) -> Located:
     stripped = None if options.skull_stripped == "auto" else options.skull_stripped
     images, own_mask = _t1w_images(graph, session, options), _own_mask(graph, session, options)
-    return graph.add(find_brain, images, stripped, own_mask)
+    lesion = supplied_mask(session, lesion_pattern, LESION_LABELS, "lesions.mask")
+    return graph.add(find_brain, images, stripped, own_mask, lesion)
 
 
-def build_volume_stream(graph: Graph, located: Located, options: AnatomyOptions) -> VolumeStream:
+def build_volume_stream(
+    graph: Graph, located: Located, options: AnatomyOptions, lesions: LesionInputs | None = None
+) -> VolumeStream:
     corrected = graph.add(
         correct_intensity, located, options.denoise_strength, options.bias_fwhm_mm
     )
     transforms = graph.add(register_to_template, located, corrected, options.warp_smoothness)
-    segmented = graph.add(
+    draft = graph.add(
         segment_tissues, located, corrected, transforms, options.spatial_prior, options.local_means
     )
-    return VolumeStream(located, corrected, transforms, segmented)
+    findings = Findings()
+    if lesions is not None:
+        findings = find_lesions(graph, lesions, corrected, draft, transforms)
+    if findings.to_fill is not None or findings.dura is not None:
+        revised = graph.add(
+            revise_tissues,
+            located,
+            corrected,
+            Revised(draft, transforms),
+            findings.to_fill,
+            findings.dura,
+            options.warp_smoothness,
+            options.spatial_prior,
+            options.local_means,
+        )
+        draft, transforms = revised.draft, revised.transforms
+    segmented = graph.add(write_tissues, located, corrected, draft)
+    return VolumeStream(located, corrected, transforms, segmented, findings)
 
 
 def publish_anatomy(
@@ -85,6 +116,9 @@ def publish_anatomy(
     final = graph.add(write_template_maps, corrected, segmented.cropped, transforms)
     ribbon = None if surfaces is None else surfaces.ribbon
     labelled = graph.add(measure_volumes, corrected, segmented.cropped, segmented.labels, ribbon)
+    if (wmh := stream.findings.wmh) is not None:
+        flair = stream.findings.contrasts.get("FLAIR", Contrast()).image
+        graph.add(report_wmh, wmh, corrected, flair, segmented.labels)
     sources: dict[str, tuple[Path | None, Path | None]] = dict.fromkeys(
         options.atlases, (None, None)
     )
@@ -127,10 +161,7 @@ def _t1w_images(graph: Graph, session: Session, options: AnatomyOptions) -> list
 
 def _own_mask(graph: Graph, session: Session, options: AnatomyOptions) -> Path | None:
     if options.mask is not None:
-        name = str(options.mask).replace("{subject}", session.subject)
-        name = name.replace("{t1w}", session.t1w[0].prefix())
-        path = Path(name.replace("{session}", session.session or ""))
-        if not path.is_file():
+        if not (path := session.fill(options.mask)).is_file():
             raise InputError(f"The brain mask {path} does not exist; correct anatomy.mask.")
         return path
     found = [

@@ -53,12 +53,21 @@ def write_template_maps(
     if jacobian.data.min() <= 0:
         raise ProcessingError("The warp to the template folds; raise anatomy.warp_smoothness.")
     description = "Jacobian determinant: T1w volume per template volume, head size included."
+    warped, known = {}, np.ones(MAP_GRID.shape, np.float32)
+    if tissues.lesion:
+        # Voxels that are only partly lesion would read as a loss of tissue.
+        lesion = normalised_map(load_volume(tissues.lesion), MAP_GRID, chain).data > 0.05
+        known[lesion] = np.nan
+        path = job.output(f"space-{SPACE}_label-lesion_mask.nii.gz", Type="Lesion")
+        save_volume(jacobian.like(lesion), path)
+    jacobian = jacobian.like(jacobian.data * known)
     save_volume(
         jacobian, job.output(f"space-{SPACE}_desc-jacobian_T1w.nii.gz", Description=description)
     )
-    warped = {}
     for name, path in (("GM", tissues.gm), ("WM", tissues.wm), ("CSF", tissues.csf)):
-        warped[name] = normalised_map(load_volume(path), MAP_GRID, chain)
+        warped[name] = jacobian.like(
+            normalised_map(load_volume(path), MAP_GRID, chain).data * known
+        )
         stem = f"space-{SPACE}_label-{name}"
         description = f"Volume fraction of {name}."
         save_volume(warped[name], job.output(f"{stem}_probseg.nii.gz", Description=description))
@@ -71,7 +80,7 @@ def write_template_maps(
     t1w = resample(load_volume(corrected.t1w), MAP_GRID, chain)
     path = job.output(f"space-{SPACE}_desc-preproc_T1w.nii.gz", SkullStripped=False)
     save_volume(t1w, path, np.uint16)
-    _report_registration(job, t1w, mask)
+    _report_registration(job, t1w, mask.like(mask.data & (known == 1)))
     job.method("Normalised tissue maps were modulated by the warp's Jacobian (Good et al. 2001).")
 
     def publish(source: Path, name: str) -> Path:
@@ -115,6 +124,12 @@ def measure_volumes(
         from gyral.surface.ribbon import merge_ribbon
 
         final = final.like(merge_ribbon(final.data, load_labels(ribbon).data))
+    lesion_ml = 0.0
+    if tissues.lesion:
+        lesion = load_mask(tissues.lesion).data
+        lesion_ml = round(float(lesion.sum()) * grid.voxel_ml, 3)
+        _report_lesion(job, final.data[lesion], lesion_ml)
+        final = final.like(final.data * ~lesion)
     names, source = regions.region_names(), "surfaces" if ribbon else "tissue classes"
     description = f"FreeSurfer ids with Desikan-Killiany cortex; the cortex is from the {source}."
     path = _save_labels(job, "desc-aparcaseg", uncropped(final, grid), names, description)
@@ -124,6 +139,7 @@ def measure_volumes(
     table = job.output("atlas-aparcaseg_volumes.tsv", **_VOLUME_COLUMNS)
     write_table(table, rows)
     totals = global_volumes(final.data, fractions, grid.voxel_ml)
+    totals["TIV"] = round(totals["TIV"] + lesion_ml, 3)
     write_table(
         job.output("desc-global_volumes.tsv", volume_ml={"Units": "ml"}),
         [{"region": name, "volume_ml": volume} for name, volume in totals.items()],
@@ -171,9 +187,27 @@ def _check_white_matter(job: Job, labels: Volume, fractions: Fractions) -> None:
     )
     if patches_ml > _MOST_DARK_WHITE_ML:
         job.warn(
-            "The white matter holds dark patches, probably lesions. They count as grey matter in "
-            "the GM volume and the VBM maps."
+            "The white matter holds dark patches, probably lesions, that were not corrected. They "
+            "count as grey matter in the GM volume and the VBM maps."
         )
+
+
+def _report_lesion(job: Job, covered: np.ndarray, lesion_ml: float) -> None:
+    names = regions.region_names()
+    ids, counts = np.unique(covered, return_counts=True)
+    job.measure("lesion_ml", lesion_ml, "Lesion volume", "ml")
+    job.table(
+        "Regions that the template expects in the lesion",
+        (
+            {"Region": names[ids[n]], "ml": round(lesion_ml * counts[n] / len(covered), 2)}
+            for n in np.argsort(-counts)
+            if ids[n] in names
+        ),
+    )
+    job.warn(
+        f"A lesion of {lesion_ml:.1f} ml is marked as missing. It counts towards TIV; all other "
+        "volumes, areas and regional means hold only what lies outside it."
+    )
 
 
 @stage("Atlas volumes", mem_gb=1)
@@ -192,6 +226,8 @@ def measure_atlas(
     """
     atlas = atlases.custom_atlas(image, region_names) if image else atlases.built_in_atlas(name)
     whole = load_mask(tissues.mask)
+    if tissues.lesion:
+        whole = whole.like(whole.data & ~load_mask(tissues.lesion).data)
     mask = whole.cropped(whole.data)
     warped = resample(atlas.labels, mask.grid, read_transform(transforms.points_to_mni), order=0)
     labels = uncropped(warped.like(warped.data * mask.data), whole.grid)

@@ -7,23 +7,24 @@ import numpy as np
 from gyral.anatomy import segment as stream
 from gyral.anatomy.locate import Pose, locate_brain
 from gyral.anatomy.prepare import average_runs, finest_run, quiet_background
-from gyral.anatomy.spatial import Priors
-from gyral.dataset.images import load_grid, load_mask, load_series, load_volume, save_volume
+from gyral.dataset.images import load_grid, load_mask, load_volume, save_volume
 from gyral.errors import InputError
 from gyral.reference import template
 from gyral.report.slices import Overlay, save_mosaic
 from gyral.report.style import BLUE, VERMILION
 from gyral.volume.bias import on_grid
 from gyral.volume.image import Volume
-from gyral.volume.itk import read_transform, write_transform
+from gyral.volume.itk import write_transform
 from gyral.volume.morphology import dilate
 from gyral.volume.resample import resample
 from workflows.anatomical.files import (
     CorrectedFiles,
+    Draft,
     Located,
     SegmentedFiles,
     TissueFiles,
     Transforms,
+    mask_on,
     uncropped,
 )
 from workflows.engine import Job, stage
@@ -35,7 +36,11 @@ _INVERTED_MATCH = -0.2  # very large ventricles bring a true T1w down to about 0
 
 @stage("Find the brain", threads=2, mem_gb=1.5)
 def find_brain(
-    job: Job, images: list[Path], skull_stripped: bool | None, own_mask: Path | None
+    job: Job,
+    images: list[Path],
+    skull_stripped: bool | None,
+    own_mask: Path | None,
+    lesion: Path | None = None,
 ) -> Located:
     runs = {path.name: _load_t1w(job, path) for path in images}
     name = finest_run(runs)
@@ -77,7 +82,20 @@ def find_brain(
         pose.stripped,
         own_mask,
         sources,
+        None if lesion is None else _place_lesion(job, lesion, image, brain),
     )
+
+
+def _place_lesion(job: Job, path: Path, image: Volume, brain: Volume) -> Path | None:
+    lesion = mask_on(path, brain.like(dilate(brain.data, 3.0, 6.0)), 0.4, image.grid)
+    if not lesion.data.any():
+        job.warn(f"The lesion mask {path.name} is empty.")
+        return None
+    job.method(
+        "A supplied lesion mask was left out of the intensity models and of the cost of the "
+        "nonlinear registration (Brett et al. 2001; Gaser et al. 2024)."
+    )
+    return save_volume(lesion, job.scratch("lesion.nii"))
 
 
 def _load_t1w(job: Job, path: Path) -> Volume:
@@ -110,17 +128,15 @@ def _check_own_mask(path: Path, brain: Volume) -> None:
         )
 
 
-def _own_mask(located: Located) -> Volume | None:
-    return None if located.own_mask is None else load_mask(located.own_mask)
-
-
 @stage("Denoise and correct bias", threads=8, mem_gb=2)
 def correct_intensity(
     job: Job, located: Located, denoise_strength: float, bias_fwhm_mm: float
 ) -> CorrectedFiles:
     raw = load_volume(located.image)
-    pose = Pose(np.asarray(read_transform(located.matrix)[0]), located.stripped)
-    result = stream.correct(raw, pose, denoise_strength, bias_fwhm_mm, _own_mask(located))
+    pose = Pose(located.load_matrix(), located.stripped)
+    lesion = load_mask(located.lesion) if located.lesion else None
+    own_mask = located.load_own_mask()
+    result = stream.correct(raw, pose, denoise_strength, bias_fwhm_mm, own_mask, lesion)
     t1w = raw.like(raw.data / on_grid(result.bias, raw.grid))
     published = job.output(
         "desc-preproc_T1w.nii.gz",
@@ -157,28 +173,24 @@ def correct_intensity(
 def register_to_template(
     job: Job, located: Located, corrected: CorrectedFiles, smoothness: float
 ) -> Transforms:
-    gm, wm, atlas = np.moveaxis(load_series(corrected.priors).data, -1, 0)
+    image = load_volume(corrected.image)
     registration = stream.register(
-        load_volume(corrected.image),
+        image,
         corrected.levels(),
-        Priors(
-            gm.copy(), wm.copy(), load_mask(corrected.intracranial).data, atlas.astype(np.int16)
-        ),
-        np.asarray(read_transform(located.matrix)[0]),
+        corrected.load_priors(),
+        located.load_matrix(),
         smoothness,
-        _own_mask(located),
+        located.load_own_mask(),
+        located.lesion_on(image.grid),
     )
     job.method(
         f"The brain was registered to {template.SPACE} (Fonov et al. 2011) by an affine and a "
         "greedy diffeomorphic warp (Joshi et al. 2004) on local correlation (Avants et al. 2008)."
     )
-    return Transforms(
-        write_transform(registration.scan_to_template, job.scratch("points_to_mni.h5")),
-        write_transform(registration.template_to_scan, job.scratch("points_to_t1w.h5")),
-    )
+    return Transforms.save(job, registration)
 
 
-@stage("Brain mask and tissues", threads=2, mem_gb=2)
+@stage("Tissue classes", threads=2, mem_gb=2, version=2)
 def segment_tissues(
     job: Job,
     located: Located,
@@ -186,8 +198,8 @@ def segment_tissues(
     transforms: Transforms,
     spatial_prior: float,
     local_means: bool,
-) -> SegmentedFiles:
-    image, grid = load_volume(corrected.image), load_grid(located.image)
+) -> Draft:
+    image = load_volume(corrected.image)
     result = stream.segment(
         image,
         corrected.levels(),
@@ -195,40 +207,58 @@ def segment_tissues(
         transforms.load(),
         spatial_prior,
         local_means,
-        _own_mask(located),
+        located.load_own_mask(),
+        located.lesion_on(image.grid),
     )
-    mask, fractions = image.like(result.mask), result.fractions
-    classes = image.like(fractions.classes())
-    origin = f"from {located.own_mask.name}" if located.own_mask else "refined by tissue classes"
-    path = job.output(
-        "desc-brain_mask.nii.gz", Type="Brain", Description=f"Brain and CSF, {origin}."
-    )
-    published = [save_volume(uncropped(mask, grid), path)]
-    cropped = [save_volume(mask, job.scratch("mask.nii"))]
-    for name, data in (("GM", fractions.gm), ("WM", fractions.wm), ("CSF", fractions.csf)):
-        fraction = image.like(np.rint(data * 1024) / np.float32(1024))  # compresses far better
-        path = job.output(f"label-{name}_probseg.nii.gz", Description=f"Volume fraction of {name}.")
-        published.append(save_volume(uncropped(fraction, grid), path))
-        cropped.append(save_volume(fraction, job.scratch(f"{name}.nii")))
-    path = job.output("dseg.nii.gz", Description="Largest tissue fraction: 1 GM, 2 WM, 3 CSF.")
-    save_volume(uncropped(classes, grid), path)
-
-    whole = load_volume(corrected.t1w)
-    caption = "The line should enclose all cortex and the fluid around it, but no skull or eye."
-    figure = job.figure("mask", "Brain mask", caption)
-    save_mosaic(figure, whole, Overlay({"Brain mask": mask}), mask)
-    caption = "Look for dura taken as grey matter, and for thin white matter that was missed."
-    colours = {1: VERMILION, 2: "white", 3: BLUE}
-    overlay = Overlay(labels=classes, colours=colours, names={1: "GM", 2: "WM", 3: "CSF"})
-    save_mosaic(job.figure("tissues", "Tissue classes", caption), whole, overlay, mask)
     job.method(
         f"The brain mask was {'supplied' if located.own_mask else 'grown from white matter'}. "
         "Tissue fractions came from a partial-volume model (Shattuck et al. 2001; Tohka et al. "
         f"2004){' with locally adaptive class means' if local_means else ''}."
     )
+    return Draft.save(job, result)
+
+
+@stage("Brain mask and tissues", mem_gb=1)
+def write_tissues(
+    job: Job, located: Located, corrected: CorrectedFiles, draft: Draft
+) -> SegmentedFiles:
+    return publish_tissues(job, located, corrected, draft.load())
+
+
+def publish_tissues(
+    job: Job, located: Located, corrected: CorrectedFiles, result: stream.Segmented
+) -> SegmentedFiles:
+    draft, grid = Draft.save(job, result), load_grid(located.image)
+    like, fractions = result.normalised.like, draft.tissues.fractions()
+
+    def publish(data: np.ndarray, name: str, **sidecar: str) -> Path:
+        return save_volume(uncropped(like(data), grid), job.output(f"{name}.nii.gz", **sidecar))
+
+    origin = f"from {located.own_mask.name}" if located.own_mask else "refined by tissue classes"
+    inside = publish(
+        result.mask, "desc-brain_mask", Type="Brain", Description=f"Brain and CSF, {origin}."
+    )
+    gm, wm, csf = (
+        publish(data, f"label-{name}_probseg", Description=f"Volume fraction of {name}.")
+        for name, data in (("GM", fractions.gm), ("WM", fractions.wm), ("CSF", fractions.csf))
+    )
+    classes, mask, lesion = like(result.fractions.classes()), like(result.mask), None
+    publish(classes.data, "dseg", Description="Largest tissue fraction: 1 GM, 2 WM, 3 CSF.")
+    outlines = {"Brain mask": mask}
+    if result.lesion is not None:
+        outlines["Lesion"] = like(result.lesion & result.mask)
+        description = "The supplied lesion. Fractions and labels are 0 here, other maps NaN."
+        lesion = publish(
+            outlines["Lesion"].data, "label-lesion_mask", Type="Lesion", Description=description
+        )
+
+    whole = load_volume(corrected.t1w)
+    caption = "The line should enclose all cortex and the fluid around it, but no skull or eye."
+    save_mosaic(job.figure("mask", "Brain mask", caption), whole, Overlay(outlines), mask)
+    caption = "Look for dura taken as grey matter, and for thin white matter that was missed."
+    colours = {1: VERMILION, 2: "white", 3: BLUE}
+    overlay = Overlay(labels=classes, colours=colours, names={1: "GM", 2: "WM", 3: "CSF"})
+    save_mosaic(job.figure("tissues", "Tissue classes", caption), whole, overlay, mask)
     return SegmentedFiles(
-        TissueFiles(*published),
-        TissueFiles(*cropped),
-        save_volume(result.normalised, job.scratch("normalised.nii")),
-        save_volume(image.like(result.labels), job.scratch("labels.nii")),
+        TissueFiles(inside, gm, wm, csf, lesion), draft.tissues, draft.normalised, draft.labels
     )

@@ -1,8 +1,9 @@
 """What the surface stages hand to one another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from workflows.lesions.files import Contrast
 from workflows.products import Hemisphere
 
 
@@ -20,8 +21,13 @@ class SurfaceInputs:
     labels: Path
     """FreeSurfer ids."""
     lesions: Path | None
+    """What counts as white matter whatever its intensity."""
     points_to_mni: Path
     points_to_t1w: Path
+    missing: Path | None = None
+    """A stroke or tumour, where nothing is measured."""
+    wmh: Path | None = None
+    contrasts: dict[str, Contrast] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,17 @@ from gyral.surface.mesh import Mesh, midway
 from gyral.surface.parcellation import Parcellation
 from gyral.surface.registration import Folding
 from gyral.surface.sphere import areal_distortion, map_to_sphere
+from gyral.volume.image import Volume
 from gyral.volume.itk import read_transform
+from gyral.volume.morphology import dilate
+from gyral.volume.resample import sample
 from gyral.volume.transforms import map_points
 from workflows.engine import Job, stage
 from workflows.surface.files import Pial, Spheres, SurfaceInputs, White
 
 SIDES = {"L": "left", "R": "right"}
 COARSE_VOXEL_MM = 1.5
+_LESION_MARGIN_MM = 2.0
 _MANY_HANDLES = 800
 _POOR_FOLDING_CORRELATION = 0.7
 _MOST_INTERSECTING_PERCENT = 0.1
@@ -100,7 +104,12 @@ def register_cortex(job: Job, white: Path, points_to_mni: Path, hemi: str) -> Sp
 
 @stage("Pial surface", mem_gb=1.2)
 def build_pial(
-    job: Job, white: White, atlas_mask: Path, hemi: str, max_thickness_mm: float
+    job: Job,
+    white: White,
+    atlas_mask: Path,
+    hemi: str,
+    max_thickness_mm: float,
+    lesion: Path | None = None,
 ) -> Pial:
     inner, cortex, side = load_mesh(white.mesh), load_maps(atlas_mask) > 0, SIDES[hemi]
     outer = placement.place_pial(inner, load_volume(white.outer_image), cortex, max_thickness_mm)
@@ -114,13 +123,25 @@ def build_pial(
         "darkest sheet, under a constraint against intersections."
     )
     cortex = placement.without_bare_rim(inner, outer, cortex)
+    missing = None
+    if lesion is not None:
+        touched = _touched(inner, outer, load_mask(lesion))
+        cortex, missing = cortex & ~touched, _keep(job, touched, hemi, "missing")
     mask = job.output(f"hemi-{hemi}_desc-cortex_mask.label.gii", Type="ROI")
     save_parcellation(Parcellation(cortex, {1: "cortex"}, {1: (1, 0, 0)}), mask, hemi, "cortex")
     return Pial(
         _publish(job, outer, hemi, "pial", "Boundary of grey matter and CSF."),
         _publish(job, midway(inner, outer), hemi, "midthickness", "Halfway from white to pial."),
         mask,
+        missing,
     )
+
+
+def _touched(white: Mesh, pial: Mesh, lesion: Volume) -> np.ndarray:
+    """The vertices whose cortex lies in the lesion, or so near that it was placed by it."""
+    near = lesion.like(dilate(lesion.data, lesion.voxel_mm, _LESION_MARGIN_MM))
+    points = np.stack([white.vertices, midway(white, pial).vertices, pial.vertices])
+    return sample(near, points, order=0).max(axis=0)
 
 
 def _publish(job: Job, mesh: Mesh, hemi: str, name: str, description: str) -> Path:

@@ -1,0 +1,38 @@
+"""Myelin maps: the ratio of T1w to T2w or FLAIR in the cortex (Glasser and Van Essen 2011)."""
+
+import numpy as np
+
+from gyral.anatomy.locate import shrink
+from gyral.surface.mesh import Mesh
+from gyral.surface.sampling import equivolume_points
+from gyral.volume.bias import local_mean
+from gyral.volume.image import Volume
+from gyral.volume.resample import sample
+
+_DEPTHS = np.array([0.3, 0.4, 0.5, 0.6, 0.7])  # clear of most partial volume at either surface
+_RESIDUAL_SIGMA_MM = 14.0
+
+
+def myelin_map(
+    t1w: Volume, other: Volume, healthy_white: np.ndarray, white: Mesh, pial: Mesh
+) -> np.ndarray:
+    """Per vertex; NaN where `other`, which is on the T1w's grid, is 0 for want of data.
+
+    The ratio keeps a smooth bias from the transmit field. The white matter nearby has the same,
+    so the ratio is given as a share of its ratio there. That also removes the scanner's scaling.
+    """
+    points = equivolume_points(white, pial, _DEPTHS)
+    above, below = (sample(image, points) for image in (t1w, other))
+    seen = (sample(other.like(other.data > 0), points) > 0.5).all(axis=0)
+    ratio = above.mean(axis=0) / np.where(seen, below.mean(axis=0), np.nan)
+
+    first, second, share = (
+        shrink(t1w.like(data.astype(np.float32)), 2.0)
+        for data in (t1w.data, other.data, healthy_white & (other.data > 0))
+    )
+    pure = share.data > 0.9
+    in_white = first.like(np.where(pure, first.data / np.maximum(second.data, 1e-9), 0))
+    typical = float(np.median(in_white.data[pure]))
+    weight = pure & (np.abs(in_white.data / typical - 1) < 0.3)
+    field = local_mean(in_white, weight.astype(np.float32), _RESIDUAL_SIGMA_MM, typical)
+    return ratio / sample(field, points[len(_DEPTHS) // 2], clamp=True)
