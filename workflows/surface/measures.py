@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import spatial
+from scipy import sparse, spatial
 
 from gyral.dataset import cifti, gifti
 from gyral.dataset.images import load_labels, load_volume
@@ -43,6 +43,8 @@ _MEASURES = {
     "gyrification": ("gyrification", "1/mm", "Absolute mean curvature of the midthickness."),
     "surfaceratio": ("surface_ratio", "1", "Area within 20 mm over that of a disc as wide."),
     "complexity": ("complexity", "1", "Fractal dimension from spherical harmonics."),
+    "myelin": ("myelin", "1", "T1w/T2w, over that of the white matter nearby."),
+    "desc-FLAIR_myelin": ("myelin_flair", "1", "T1w/FLAIR, over that of the white matter nearby."),
 }
 _COLUMNS: dict[str, Any] = {
     **{column: {"Description": text, "Units": unit} for column, unit, text in _MEASURES.values()},
@@ -75,9 +77,10 @@ def measure_cortex(
         maps["complexity"] = shape.fractal_dimension(middle, gifti.load_mesh(spheres.native))
 
     areas, in_fslr = middle.vertex_areas(), gifti.load_mesh(spheres.fslr)
-    target, wanted = templates.fslr_surface(hemi, "sphere"), templates.fslr_cortex(hemi)
-    matrix = resampling_matrix(in_fslr, target, areas, mask)
-    matrix = fill_from_nearest(matrix, templates.fslr_surface(hemi), wanted, np.inf)
+    target, (matrix, wanted) = templates.fslr_surface(hemi, "sphere"), fslr_weights(cortex, areas)
+    if cortex.pial.missing:
+        missing = gifti.load_maps(cortex.pial.missing) > 0
+        maps = {name: np.where(missing, np.nan, values) for name, values in maps.items()}
     result = Maps({}, {})
     for name, values in maps.items():
         sidecar = _sidecar(name) | ({"ThicknessMethod": method} if name == "thickness" else {})
@@ -103,6 +106,18 @@ def measure_cortex(
         "(Luders et al. 2006) and the surface ratio as by Toro et al. (2008)."
     )
     return result
+
+
+def fslr_weights(cortex: Cortex, areas: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """The matrix that brings maps to fsLR, and the vertices there that get a value."""
+    hemi, in_fslr = cortex.hemi, gifti.load_mesh(cortex.spheres.fslr)
+    target, wanted = templates.fslr_surface(hemi, "sphere"), templates.fslr_cortex(hemi)
+    matrix = resampling_matrix(in_fslr, target, areas, gifti.load_maps(cortex.pial.cortex_mask) > 0)
+    matrix.eliminate_zeros()  # or they would spread NaN
+    if cortex.pial.missing:
+        share = resampling_matrix(in_fslr, target, areas) @ gifti.load_maps(cortex.pial.missing)
+        wanted = wanted & (share < 0.5)
+    return fill_from_nearest(matrix, templates.fslr_surface(hemi), wanted, np.inf), wanted
 
 
 @stage("Maps on fsLR")

@@ -42,8 +42,11 @@ def refine_warp(
     landmarks, matches = [], []
     for cortex in cortices:
         nodes = templates.fslr_surface(cortex.hemi, "fsaverage_sphere").vertices
-        used = templates.fslr_cortex(cortex.hemi)
+        used = np.flatnonzero(templates.fslr_cortex(cortex.hemi))
         weights = SphereLocator(load_mesh(cortex.spheres.fsaverage)).matrix(nodes[used])
+        if cortex.pial.missing:
+            intact = np.flatnonzero(weights @ load_maps(cortex.pial.missing) == 0)
+            used, weights = used[intact], weights[intact]
         landmarks.append(weights @ load_mesh(cortex.pial.midthickness).vertices)
         matches.append(np.load(in_template)[cortex.hemi][used])
     points, targets = np.vstack(landmarks), np.vstack(matches)
