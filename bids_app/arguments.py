@@ -61,6 +61,7 @@ class Request:
     """All options given on the command line, each as NAME=VALUE."""
     model: Path | None = None
     model_sections: str = "ALL"
+    train_wmh: bool = False
     dry_run: bool = False
     rerun: list[str] = field(default_factory=list)
     watching: Watching = Watching()
@@ -112,6 +113,11 @@ def _add_selection(parser: Parser) -> None:
         type=Path,
         metavar="FILE",
         help="Group level: the analyses to fit.",
+    )
+    add(
+        "--train-wmh",
+        action="store_true",
+        help="Group level: train a detector of white-matter hyperintensities on your own masks.",
     )
     add("--dry-run", action="store_true", help="Print what would run and why; open no image.")
     add(
@@ -215,6 +221,8 @@ def parse_arguments(argv: list[str]) -> Request:
         raise UnknownLevelError(f"the level is participant or group, not {level}.")
     if given.model and level != "group":
         log.warning("The model is left for the group level.")
+    if given.train_wmh and (given.model or level != "group"):
+        raise UsageError("--train-wmh belongs to the group level, without --model.")
     host = "127.0.0.1" if given.bindLocalHostOnly else "0.0.0.0"
     only_watch = given.stages == ["DASHBOARD"]
     if only_watch and not (given.localWebserver or given.QCdir):
@@ -235,6 +243,7 @@ def parse_arguments(argv: list[str]) -> Request:
         + [f"{k}={to_json(v, None)}" for k, v in options.items() if v is not None],
         model=given.model,
         model_sections=given.analysistype,
+        train_wmh=given.train_wmh,
         dry_run=given.dry_run,
         rerun=given.rerun,
         watching=Watching(

@@ -56,6 +56,11 @@ def run_group(request: Request) -> int:
         if request.model:
             mem_gb = study.run.mem_gb or available_memory_gb()
             reports = _run_models(request, request.model, nprocs, mem_gb)
+        elif request.train_wmh:
+            from workflows.lesions.training import train_detector
+
+            folders = request.bids_dir, request.out_dir
+            reports = [train_detector(*folders, study.lesions.wmh_mask, request.subjects)]
         else:
             from workflows.overview.run import write_overview
 

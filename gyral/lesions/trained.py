@@ -7,7 +7,7 @@ predicts for each Voronoi cell around their peaks (LOCATE; Sundaresan et al. 201
 """
 
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -119,9 +119,7 @@ def describe(t1w: Volume, flair: Volume, brain: Volume, scan_to_template: Chain)
     return Voxels(brain.like(inside), np.column_stack([*values, prior, points])[kept])
 
 
-def train(
-    examples: Sequence[Example], progress: Callable[[], None] = lambda: None
-) -> tuple[Model, list[np.ndarray]]:
+def train(examples: Sequence[Example]) -> tuple[Model, list[np.ndarray]]:
     """The detector, and what it finds in each example when trained on the others only."""
     rng = np.random.default_rng(0)
     drawn = [_draw(example, rng) for example in examples]
@@ -130,7 +128,6 @@ def train(
         others = _joined([*drawn[:index], *drawn[index + 1 :]])
         probabilities.append(_probability(others[0], others[1], example.voxels))
         lessons.append(_best_thresholds(example, probabilities[-1]))
-        progress()
     points, is_lesion = _joined(drawn)
     held_out = []
     for index, example in enumerate(examples):

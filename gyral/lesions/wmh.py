@@ -128,6 +128,25 @@ def zones(wmh: Volume, labels: np.ndarray) -> np.ndarray:
     return (np.select([central & (touching | ~outer), outer], [1, 3], 2) * mask).astype(np.uint8)
 
 
+def agreement(found: np.ndarray, truth: np.ndarray, voxel_ml: float) -> dict[str, float]:
+    """Scores of a detection; NaN where an empty mask leaves one undefined."""
+
+    def share(part: float, whole: float) -> float:
+        return round(float(part / whole), 3) if whole else float("nan")
+
+    both = (found & truth).sum()
+    lesions, count = ndimage.label(truth, np.ones((3, 3, 3)))
+    return {
+        "mask_ml": round(float(truth.sum() * voxel_ml), 3),
+        "detected_ml": round(float(found.sum() * voxel_ml), 3),
+        "dice": share(2 * both, found.sum() + truth.sum()),
+        "sensitivity": share(both, truth.sum()),
+        "precision": share(both, found.sum()),
+        "lesions_found": share(len(np.unique(lesions[found & truth])), count),
+        "false_lesions_ml": round(float((found & ~connected_to(found, truth)).sum() * voxel_ml), 3),
+    }
+
+
 def _cerebrum(brain: Brain, fluid: np.ndarray) -> np.ndarray:
     """Without the places that are bright on a healthy FLAIR or prone to flow artefacts: septum,
     fornix, the walls of the third ventricle, hippocampus and the posterior fossa."""

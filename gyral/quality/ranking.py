@@ -27,6 +27,8 @@ class Observation(NamedTuple):
     value: float
     unit: str = ""
     worse: str | None = None
+    least_spread: float = 0.0
+    """For counts: a smaller standard deviation than this is not believed."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,12 @@ def observations(participant_id: str, state: Record) -> list[Observation]:
     ]
 
 
-def robust_z(values: np.ndarray) -> np.ndarray:
+def robust_z(values: np.ndarray, least_spread: float = 0.0) -> np.ndarray:
     """Distance from the median in units of the median absolute deviation, scaled as an SD."""
     deviation = values - np.median(values)
     # Counts that are mostly 0 have no MAD; and a difference of a few percent interests nobody.
     spread = 1.4826 * np.median(np.abs(deviation)) or 1.2533 * np.abs(deviation).mean()
-    return deviation / (max(spread, 0.01 * abs(np.median(values))) or 1)
+    return deviation / (max(spread, least_spread, 0.01 * abs(np.median(values))) or 1)
 
 
 def _outliers(measured: Iterable[Observation]) -> Iterable[tuple[str, float, str]]:
@@ -71,7 +73,7 @@ def _outliers(measured: Iterable[Observation]) -> Iterable[tuple[str, float, str
         if len({item.participant_id for item in items}) < MIN_PEOPLE:
             continue
         values = np.array([item.value for item in items])
-        z, median = robust_z(values), float(np.median(values))
+        z, median = robust_z(values, items[0].least_spread), float(np.median(values))
         badness = {"high": z, "low": -z, "both": np.abs(z)}[items[0].worse or ""]
         for index in np.flatnonzero(badness > OUTLIER_Z):
             item = items[index]

@@ -190,7 +190,7 @@ def register_to_template(
     return Transforms.save(job, registration)
 
 
-@stage("Tissue classes", threads=2, mem_gb=2, version=2)
+@stage("Tissue classes", threads=2, mem_gb=2)
 def segment_tissues(
     job: Job,
     located: Located,

@@ -15,6 +15,7 @@ from gyral.quality.ranking import Concern, Observation, observations, rank
 from gyral.report.overview import save_distributions, save_grade_against_homogeneity
 from gyral.report.page import write_page
 from gyral.settings.quality import QualityOptions
+from workflows.overview.defects import write_defects
 from workflows.overview.similarity import measure_homogeneity
 from workflows.overview.tables import measure_table, regional_tables
 
@@ -56,19 +57,21 @@ def write_overview(
     states = {k: v for k, v in read_states(out_dir).items() if not subjects or k[4:] in subjects}
     if not any(state["results"] for state in states.values()):
         raise MissingInputError(f"{out_dir} holds no results; run the participant level first.")
-    alike = measure_homogeneity(bids_dir, out_dir, states, options.nuisance)
-    measured = [item for name in states for item in observations(name, states[name])] + alike
-    concerns, excluded = rank(states, measured), read_exclusions(out_dir)
-    to_check = [
-        {"participant_id": name, "rank": place, "score": concern.score}
-        | {"excluded": int(name in excluded), "reasons": " ".join(concern.reasons)}
-        for place, (name, concern) in enumerate(concerns.items(), start=1)
-    ]
-    tables = regional_tables(out_dir, states) | {"quality": measure_table(measured)}
     target = out_dir / FOLDER
     target.parent.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".") as partial:
         folder = Path(partial, target.name)
+        alike = measure_homogeneity(bids_dir, out_dir, states, options.nuisance)
+        defects = write_defects(folder, out_dir, states, options.defect_norms)
+        among = alike + defects.scores
+        measured = [item for name in states for item in observations(name, states[name])] + among
+        concerns, excluded = rank(states, measured), read_exclusions(out_dir)
+        to_check = [
+            {"participant_id": name, "rank": place, "score": concern.score}
+            | {"excluded": int(name in excluded), "reasons": " ".join(concern.reasons)}
+            for place, (name, concern) in enumerate(concerns.items(), start=1)
+        ]
+        tables = regional_tables(out_dir, states) | {"quality": measure_table(measured)}
         for name, rows in tables.items():
             write_table(folder / f"{name}.tsv", rows)
         columns = ["participant_id", "rank", "score", "excluded", "reasons"]
@@ -76,7 +79,7 @@ def write_overview(
         write_json(
             folder / "homogeneity.json",
             {"FormatVersion": FORMAT_VERSION, "nuisance": options.nuisance}
-            | {"observations": [item._asdict() for item in alike]},
+            | {"observations": [item._asdict() for item in among]},
         )
         write_page(
             folder / "report.html",
@@ -87,7 +90,8 @@ def write_overview(
             concerns=concerns,
             nuisance=options.nuisance,
             has_homogeneity=bool(alike),
-            figures=_figures(folder, measured, concerns),
+            notes=defects.notes,
+            figures=defects.figures + _figures(folder, measured, concerns),
             volumes=tables.get("desc-global_volumes-volume_ml", []),
             tables=sorted(tables),
         )

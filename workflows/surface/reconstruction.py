@@ -24,7 +24,7 @@ from workflows.surface.files import Pial, Spheres, SurfaceInputs, White
 SIDES = {"L": "left", "R": "right"}
 COARSE_VOXEL_MM = 1.5
 _LESION_MARGIN_MM = 2.0
-_MANY_HANDLES = 800
+_MANY_HANDLES = 300
 _POOR_FOLDING_CORRELATION = 0.7
 _MOST_INTERSECTING_PERCENT = 0.1
 
