@@ -123,9 +123,10 @@ def _register(
         mask = region
         if lesion is not None:
             chain: list[Transform] = [matrix] if warp is None else [warp, matrix]
-            hidden = resample(lesion, fixed.grid, chain, order=0).data
-            intact = ~dilate(hidden, fixed.voxel_mm, _LESION_MARGIN_MM)
-            mask = fixed.like(intact if region is None else intact & region.data)
+            grid = (fixed if region is None else region).grid
+            hidden = resample(lesion, grid, chain, order=0).data
+            intact = ~dilate(hidden, grid.voxel_mm, _LESION_MARGIN_MM)
+            mask = Volume(intact if region is None else intact & region.data, grid.affine)
         warp = register(fixed, moving, matrix, part, mask, warp, pairs)
     assert warp is not None
     return Registration([warp, matrix], [np.linalg.inv(matrix), invert(warp)])

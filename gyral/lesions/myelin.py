@@ -5,12 +5,14 @@ import numpy as np
 from gyral.anatomy.locate import shrink
 from gyral.surface.mesh import Mesh
 from gyral.surface.sampling import equivolume_points
-from gyral.volume.bias import local_mean
+from gyral.surface.smoothing import diffuse
+from gyral.volume.bias import local_mean, on_grid
 from gyral.volume.image import Volume
 from gyral.volume.resample import sample
 
 _DEPTHS = np.array([0.3, 0.4, 0.5, 0.6, 0.7])  # clear of most partial volume at either surface
 _RESIDUAL_SIGMA_MM = 14.0
+_GAP_PASSES = 15  # reaches about 3 mm
 
 
 def myelin_map(
@@ -25,14 +27,21 @@ def myelin_map(
     above, below = (sample(image, points) for image in (t1w, other))
     seen = (sample(other.like(other.data > 0), points) > 0.5).all(axis=0)
     ratio = above.mean(axis=0) / np.where(seen, below.mean(axis=0), np.nan)
+    # Skull stripping nicks the tops of gyri, and one missing vertex would cost a region its mean.
+    total, share = diffuse(white, np.column_stack([np.nan_to_num(ratio), seen]), _GAP_PASSES).T
+    ratio = np.where(seen, ratio, total / np.where(share > 0.05, share, np.nan))
 
-    first, second, share = (
+    first, second, healthy = (
         shrink(t1w.like(data.astype(np.float32)), 2.0)
         for data in (t1w.data, other.data, healthy_white & (other.data > 0))
     )
-    pure = share.data > 0.9
+    pure = healthy.data > 0.9
     in_white = first.like(np.where(pure, first.data / np.maximum(second.data, 1e-9), 0))
     typical = float(np.median(in_white.data[pure]))
     weight = pure & (np.abs(in_white.data / typical - 1) < 0.3)
-    field = local_mean(in_white, weight.astype(np.float32), _RESIDUAL_SIGMA_MM, typical)
+    field = first.like(np.full(first.shape, typical, np.float32))
+    for _ in range(3):  # a single local mean falls short at the edge, which is where the cortex is
+        rest = first.like(in_white.data / field.data)
+        step = local_mean(rest, weight.astype(np.float32), _RESIDUAL_SIGMA_MM, 1.0)
+        field = field.like(field.data * on_grid(step, field.grid))
     return ratio / sample(field, points[len(_DEPTHS) // 2], clamp=True)

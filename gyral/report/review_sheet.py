@@ -45,7 +45,7 @@ def save_review_sheet(
         for meshes, colour in ((pials, SKY), (whites, ORANGE))
         for mesh in meshes
     ]
-    white_level = 1.35 * np.median(sample(image, whites[0].vertices[::20]))
+    brightest = 1.8 * np.median(sample(image, whites[0].vertices[::20]))  # dim, so lines stand out
     corner = np.array([LAYOUT["left_mm"], LAYOUT["top_mm"]])
     points = np.empty((height, width, 3), np.float32)
     points[..., 0] = corner[0] + (np.arange(width) + 0.5) / _PX_PER_MM
@@ -57,7 +57,7 @@ def save_review_sheet(
         near = sample(template.neighbourhood(), points) > 0.5  # which leaves the face out
         shade = np.zeros((height, width), np.float32)
         if near.any():
-            shade[near] = sample(image, map_points(template_to_scan, points[near])) / white_level
+            shade[near] = sample(image, map_points(template_to_scan, points[near])) / brightest
         on_grid = (np.arange(height)[:, None] % cell_px == 0) | (np.arange(width) % cell_px == 0)
         shade = np.where(on_grid, 0.6 * shade + 0.2, shade).clip(0, 1)
         tile = Image.fromarray((255 * shade).astype(np.uint8)).convert("RGB")

@@ -96,7 +96,7 @@ def test_dura_is_told_from_cortex_by_the_t2w(ball):
 
 
 def test_myelin_keeps_a_patch_and_loses_bias_and_scale(ball):
-    white, pial = icosphere(3, 29.5), icosphere(3, 33.5)
+    white, pial = icosphere(5, 29.5), icosphere(5, 33.5)
     points, (gm, wm) = ball.normalised.grid.points(), (ball.fractions.gm, ball.fractions.wm)
     t1w = (0.7 * (1 - wm) * (1 + 0.2 * (points[..., 2] > 20)) + wm) * (1 + 0.003 * points[..., 0])
     t2w = 800 * (1.3 * (1 - wm) + wm) * (points[..., 1] > -25)
@@ -105,7 +105,7 @@ def test_myelin_keeps_a_patch_and_loses_bias_and_scale(ball):
     _, y, z = white.vertices.T
     np.testing.assert_allclose(values[(z < 15) & (y > -20)], 0.7 / 1.3, rtol=0.06)
     np.testing.assert_allclose(values[z > 23], 1.2 * 0.7 / 1.3, rtol=0.06)
-    assert np.isnan(values[y < -26]).all()
+    assert np.isnan(values[y < -28]).all()
 
 
 def example(ball, seed):

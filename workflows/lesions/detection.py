@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gyral.anatomy import segment as stream
+from gyral.anatomy.regions import WHITE, among
 from gyral.dataset.images import load_grid, load_labels, load_mask, load_volume, save_volume
 from gyral.dataset.tables import write_table
 from gyral.lesions import wmh as detector
@@ -172,7 +173,7 @@ def report_wmh(
             job.figure("wmh", "White-matter hyperintensities", f"From {wmh.source}."),
             {name: load_volume(image) for name, image in images.items() if image},
             Overlay(labels=zones, colours=colours, names=detector.ZONES),
-            ids.like(ids.data >= 1000),
+            ids.like((ids.data >= 1000) | among(ids.data, WHITE)),
             views=("axial", "coronal"),
         )
     return path
