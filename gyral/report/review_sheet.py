@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from gyral.reference import template
-from gyral.report.slices import _crossings
+from gyral.report.slices import slice_crossings
 from gyral.report.style import ORANGE, SKY
 from gyral.surface.mesh import Mesh
 from gyral.volume.image import Volume
@@ -63,7 +63,7 @@ def save_review_sheet(
         tile = Image.fromarray((255 * shade).astype(np.uint8)).convert("RGB")
         draw = ImageDraw.Draw(tile)
         for mesh, colour in contours:
-            ends = (_crossings(mesh, 1, y_mm)[..., ::2] - corner) * (_PX_PER_MM, -_PX_PER_MM)
+            ends = (slice_crossings(mesh, 1, y_mm)[..., ::2] - corner) * (_PX_PER_MM, -_PX_PER_MM)
             for segment in ends.reshape(-1, 4).tolist():
                 draw.line(segment, fill=colour)
         draw.text((4, 3), f"L    y = {y_mm} mm", "white", font)

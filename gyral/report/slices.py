@@ -65,7 +65,7 @@ def _world_box(mask: Volume) -> tuple[np.ndarray, np.ndarray]:
     return points.min(axis=0) - 8, points.max(axis=0) + 8
 
 
-def _crossings(mesh: Any, axis: int, position_mm: float) -> np.ndarray:
+def slice_crossings(mesh: Any, axis: int, position_mm: float) -> np.ndarray:
     """Segments (N, 2, 3) where a mesh meets a plane."""
     above = (mesh.vertices[:, axis] > position_mm)[mesh.faces]
     crossed = above != np.roll(above, -1, axis=1)
@@ -113,7 +113,7 @@ def _row(
         draw = ImageDraw.Draw(tile)
         for name, meshes in overlay.meshes.items():
             for mesh in meshes:
-                ends = _crossings(mesh, across, position_mm)
+                ends = slice_crossings(mesh, across, position_mm)
                 xy = np.stack([ends[..., right] - low[right], high[up] - ends[..., up]], -1)
                 for segment in (xy / step_mm).reshape(-1, 4).tolist():
                     draw.line(segment, fill=overlay.line_colours[name])
