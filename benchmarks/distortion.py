@@ -1,6 +1,6 @@
 """The three susceptibility corrections against each other on real scans.
 
-python benchmarks/distortion.py STUDY OUT    (OUT holds the anatomy of siemens and philips)
+python benchmarks/distortion.py STUDY OUT    (OUT holds a run of siemens, philips and forrest)
 """
 
 import argparse
@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gyral.dataset.images import load_series, load_volume
+from gyral.dataset.gifti import load_mesh
+from gyral.dataset.images import load_grid, load_series, load_volume
 from gyral.dataset.inputs import index_images, read_sessions
 from gyral.dataset.scans import Scan, Session
 from gyral.distortion.coregister import find_brain
@@ -17,6 +18,7 @@ from gyral.distortion.displacement import displacement_warp
 from gyral.distortion.inversion import AnatomicalTarget, anatomical_target
 from gyral.distortion.opposite import relative_difference
 from gyral.settings.distortion import CorrectionOptions
+from gyral.volume.boundary import Boundary, refine_on_boundary, surface_boundary
 from gyral.volume.resample import resample, sample
 from gyral.volume.transforms import map_points
 from workflows.distortion.attempts import (
@@ -30,14 +32,13 @@ from workflows.distortion.attempts import (
 from workflows.distortion.sources import EpiImage, OppositePair, encoding_of, find_sources
 
 
-def load(study: Path, out: Path, subject: str) -> tuple[Session, AnatomicalTarget]:
-    (session,) = read_sessions(study, subject, index_images(study, [subject])[subject])
+def target_for(scan: Scan, out: Path, subject: str) -> AnatomicalTarget:
     t1w, gm, wm = (
         load_volume(out / f"sub-{subject}/anat/sub-{subject}_{name}.nii.gz")
         for name in ("desc-preproc_T1w", "label-GM_probseg", "label-WM_probseg")
     )
-    voxel_mm = float(np.median(load_series(session.dwi[0].path).voxel_mm))
-    return session, anatomical_target(t1w, gm.data + wm.data > 0.5, voxel_mm)
+    voxel_mm = float(np.median(load_grid(scan.path).voxel_mm))
+    return anatomical_target(t1w, gm.data + wm.data > 0.5, max(voxel_mm, 2.0))
 
 
 def bench_of(scan: Scan, target: AnatomicalTarget) -> Bench:
@@ -64,10 +65,21 @@ def distance_mm(bench: Bench, one: Attempt, two: Attempt) -> str:
     return f"median {np.median(gaps):.2f} mm, RMS {np.sqrt(np.mean(gaps**2)):.2f} mm"
 
 
-def compare(name: str, bench: Bench, attempts: dict[str, Attempt], field_map) -> None:
+def compare(
+    name: str, bench: Bench, attempts: dict[str, Attempt], field_map, boundary: Boundary
+) -> None:
+    """Each attempt is first refined on the boundary, as in the pipeline."""
+    costs = {}
+    for method, attempt in attempts.items():
+        refined = refine_on_boundary(attempt.corrected, boundary, attempt.t1w_to_epi)
+        attempts[method] = replace(attempt, t1w_to_epi=refined.matrix)
+        costs[method] = round(refined.cost_after, 3)
     print(f"{name}: match with the T1w", {k: round(a.match, 3) for k, a in attempts.items()})
+    print("  boundary cost", costs)
+    if field_map is None:
+        return
     reference = "opposite" if "opposite" in attempts else "fieldmap"
-    for method in attempts.keys() - {reference}:
+    for method in sorted(attempts.keys() - {reference}):
         print(
             f"  {method} from {reference}: "
             f"{distance_mm(bench, attempts[method], attempts[reference])}"
@@ -78,7 +90,7 @@ def compare(name: str, bench: Bench, attempts: dict[str, Attempt], field_map) ->
     # A new shim between two scans changes the field by a polynomial of second order.
     x, y, z = (points / 60).T.astype(float)
     shim = np.linalg.qr(np.transpose([x**0, x, y, z, x * x, y * y, z * z, x * y, x * z, y * z]))[0]
-    for method in attempts.keys() & {"opposite", "inversion"}:
+    for method in sorted(attempts.keys() & {"opposite", "inversion"}):
         attempt = attempts[method]
         shift = sample(attempt.displacement, map_points(attempt.t1w_to_epi, points), clamp=True)
         rest = [values - shim @ (shim.T @ values) for values in (shift, measured)]
@@ -88,9 +100,8 @@ def compare(name: str, bench: Bench, attempts: dict[str, Attempt], field_map) ->
         )
 
 
-def run(study: Path, out: Path, subject: str) -> None:
-    session, target = load(study, out, subject)
-    field_map = find_sources(session, session.bold[0], CorrectionOptions()).usable[0]
+def diffusion(session: Session, out: Path, subject: str, field_map, boundary: Boundary) -> None:
+    target = target_for(session.dwi[0], out, subject)
     main, other = sorted(session.dwi, key=lambda scan: "acq" in scan.entities)
     benches, results = [], []
     for scan, partner in ((main, other), (other, main))[: 2 if subject == "siemens" else 1]:
@@ -101,7 +112,7 @@ def run(study: Path, out: Path, subject: str) -> None:
             "inversion": by_inversion(bench),
             "fieldmap": by_field_map(bench, field_map),
         }
-        compare(scan.path.name, bench, attempts, field_map)
+        compare(scan.path.name, bench, attempts, field_map, boundary)
         benches.append(bench)
         results.append(attempts)
     before, after = results[0]["opposite"].pair_mismatch
@@ -117,16 +128,28 @@ def run(study: Path, out: Path, subject: str) -> None:
         before, after = relative_difference(*raw, seen), relative_difference(*alone, seen)
         print(f"  each by INVERSION: {before:.3f} to {after:.3f} ({1 - after / before:.0%} less)")
 
-    bench = bench_of(session.bold[0], target)
-    attempts = {
-        "none": bench.uncorrected(),
-        "fieldmap": by_field_map(bench, field_map),
-        "inversion": by_inversion(bench),
-    }
-    if bench.encoding.sign:
-        wrong = replace(bench, encoding=replace(bench.encoding, sign=-bench.encoding.sign))
-        attempts["fieldmap, wrong sign"] = by_field_map(wrong, field_map)
-    compare(session.bold[0].path.name, bench, attempts, field_map)
+
+def bold(session: Session, out: Path, subject: str, field_map, boundary: Boundary) -> None:
+    scan, target = session.bold[0], target_for(session.bold[0], out, subject)
+    (image,) = map(load_volume, out.glob(f"sub-{subject}/func/*_desc-coreg_boldref.nii.gz"))
+    bench = Bench(image, encoding_of(scan), target, find_brain(image, target), spin_echo=False)
+    attempts = {"none": bench.uncorrected(), "inversion": by_inversion(bench)}
+    if field_map:
+        for name, sign in (("fieldmap", 1), ("fieldmap, other sign", -1)):
+            sign *= bench.encoding.sign or 1
+            stated = replace(bench.encoding, sign=sign, timing_is_estimate=False)
+            attempts[name] = by_field_map(replace(bench, encoding=stated), field_map)
+    compare(scan.path.name, bench, attempts, field_map, boundary)
+
+
+def run(study: Path, out: Path, subject: str) -> None:
+    (session,) = read_sessions(study, subject, index_images(study, [subject])[subject])
+    field_map = next(iter(find_sources(session, session.bold[0], CorrectionOptions()).usable), None)
+    meshes = map(load_mesh, sorted(out.glob(f"sub-{subject}/anat/*_hemi-?_white.surf.gii")))
+    boundary = surface_boundary([(mesh.vertices, mesh.faces) for mesh in meshes])
+    if session.dwi:
+        diffusion(session, out, subject, field_map, boundary)
+    bold(session, out, subject, field_map, boundary)
 
 
 if __name__ == "__main__":
@@ -134,5 +157,5 @@ if __name__ == "__main__":
     parser.add_argument("study", type=Path)
     parser.add_argument("out", type=Path)
     arguments = parser.parse_args()
-    for label in ("siemens", "philips"):
+    for label in ("siemens", "philips", "forrest"):
         run(arguments.study.absolute(), arguments.out, label)

@@ -36,6 +36,7 @@ def unwarp(
     axis: int,
     order: int = 3,
     to_image: np.ndarray | None = None,
+    modulated: bool = True,
 ) -> Volume:
     """A 3D image without its distortion, on the displacement's grid.
 
@@ -46,4 +47,5 @@ def unwarp(
     if to_image is not None:
         points = map_points(to_image, points)
     points += displacement_warp(displacement, axis).displacement
-    return displacement.like(sample(image, points, order) * stretch(displacement, axis).data)
+    values = sample(image, points, order)
+    return displacement.like(values * stretch(displacement, axis).data if modulated else values)

@@ -4,13 +4,16 @@ After Bhushan et al. (2015): the T1w brain is inverted and given the echo-planar
 and the two are compared by their difference. Here each is first divided by its own local mean,
 which removes coil shading, and the outermost millimetres of the brain are left out: a T1w image
 cannot tell the fluid there, which is bright in the other image, from bone, which is dark.
+
+Only fine texture steers the broad displacement. Were brightness compared with its Jacobian, any
+broad difference of contrast would be explained by stretching the brain, by millimetres.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from gyral.distortion.displacement import unwarp
+from gyral.distortion.displacement import displacement_warp, unwarp
 from gyral.distortion.solver import Fit, Level, refine
 from gyral.errors import ProcessingError
 from gyral.volume.align import within_view
@@ -21,13 +24,15 @@ from gyral.volume.resample import resample, sample
 from gyral.volume.transforms import map_points
 
 _LEVELS = (
-    Level(spacing_mm=6, blur_mm=5, knots_mm=32, membrane=0.05, bending_mm2=20.0),
-    Level(spacing_mm=4, blur_mm=2.5, knots_mm=20, membrane=0.05, bending_mm2=10.0),
-    Level(spacing_mm=3, blur_mm=1, knots_mm=12, membrane=0.05, bending_mm2=5.0),
-    Level(spacing_mm=2.5, blur_mm=0, knots_mm=12, membrane=0.05, bending_mm2=5.0, iterations=4),
+    Level(spacing_mm=6, blur_mm=5, knots_mm=32, membrane=0.03, bending_mm2=20.0, modulated=False),
+    Level(spacing_mm=4, blur_mm=2.5, knots_mm=20, membrane=0.03, bending_mm2=10.0, modulated=False),
+    Level(spacing_mm=3, blur_mm=1, knots_mm=12, membrane=0.03, bending_mm2=5.0, modulated=False),
+)
+_PILE_UP = Level(
+    spacing_mm=2.5, blur_mm=0, knots_mm=12, membrane=0.05, bending_mm2=5.0, iterations=4
 )
 _RIM_MM, _INSET_MM = 8.0, 4.0
-_SHADING_MM = 8.0
+_SHADING_MM, _TEXTURE_MM = 8.0, 4.0
 _OUTLIER_SCALE = 0.5
 
 
@@ -72,17 +77,33 @@ def anatomical_target(t1w: Volume, tissue: np.ndarray, voxel_mm: float) -> Anato
 
 
 def fit_inversion(
-    image: Volume, target: AnatomicalTarget, t1w_to_epi: np.ndarray, axis: int
+    image: Volume, target: AnatomicalTarget, t1w_to_epi: np.ndarray, axis: int, spin_echo: bool
 ) -> tuple[Volume, np.ndarray]:
-    """The displacement (mm along `axis`) and the refined rigid map from T1w points."""
+    """The displacement (mm along `axis`) and the refined rigid map from T1w points.
+
+    A spin echo conserves signal, so its piled-up and thinned patches sharpen the result. In a
+    gradient echo those are the places where signal is lost.
+    """
     fit = Fit(image.like(np.zeros(image.shape, np.float32)), np.linalg.inv(t1w_to_epi))
-    for level in _LEVELS:
-        corrected = unwarp(image, fit.displacement, axis, order=1)
+    for level in (*_LEVELS, _PILE_UP) if spin_echo else _LEVELS:
+        corrected = unwarp(image, fit.displacement, axis, order=1, modulated=level.modulated)
         synthetic, shading = imitate(corrected, target, np.linalg.inv(fit.to_second))
         core = resample(target.core, image.grid, fit.to_second, order=0).data
         flat = image.like(image.data / shading)
+        if not level.modulated:
+            shift = displacement_warp(fit.displacement, axis).displacement
+            shown = sample(target.core, map_points(fit.to_second, image.grid.points() - shift), 0)
+            flat = _texture(flat, shown, _TEXTURE_MM + level.blur_mm)
+            synthetic = _texture(synthetic, target.core.data, _TEXTURE_MM + level.blur_mm)
         fit = refine(fit, flat, synthetic, core, axis, level, outlier_scale=_OUTLIER_SCALE)
     return fit.displacement, np.linalg.inv(fit.to_second)
+
+
+def _texture(image: Volume, inside: np.ndarray, sigma_mm: float) -> Volume:
+    """Relative to the local mean, and flat outside, where the two images' edges differ."""
+    sigma, weight = sigma_mm / image.voxel_mm, inside.astype(np.float32)
+    local = gaussian(image.data * weight, sigma) / np.maximum(gaussian(weight, sigma), 1e-3)
+    return image.like(weight * (image.data - local) / (np.maximum(local, 0) + 0.1))
 
 
 def imitate(

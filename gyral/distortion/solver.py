@@ -34,6 +34,8 @@ class Level:
     membrane: float
     bending_mm2: float
     iterations: int = 6
+    modulated: bool = True
+    """Whether brightness is taken to change with the Jacobian."""
 
 
 @dataclass(frozen=True)
@@ -156,10 +158,10 @@ class _Problem:
         values, slopes = self.field.values_and_slopes(coefficients)
         folding = slopes - np.clip(slopes, -_STEEPEST_SLOPE, _STEEPEST_SLOPE)
         shift, slope = values[self.inside, None] * self.direction, slopes[self.inside]
-        gain = self.second_gain
+        gain, modulation = self.second_gain, float(self.level.modulated)
         one, one_gradient = self._sample(0, self.points + shift)
         two, two_gradient = self._sample(1, apply_affine(to_second, self.points) + gain * shift)
-        one_stretch, two_stretch = 1 + slope, 1 + gain * slope
+        one_stretch, two_stretch = 1 + modulation * slope, 1 + modulation * gain * slope
         residual = one * one_stretch - two * two_stretch
         ratio = (residual / self.outlier_scale) ** 2
         cost, weight = self.outlier_scale**2 * np.log1p(ratio).sum(), (1 + ratio) ** -0.5
@@ -173,7 +175,7 @@ class _Problem:
             float(cost),
             weight * residual,
             weight * by_value,
-            weight * (one - gain * two),
+            modulation * weight * (one - gain * two),
             (weight * two_stretch)[:, None] * (two_gradient @ to_second[:3, :3]),
             folding,
         )

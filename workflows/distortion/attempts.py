@@ -55,6 +55,7 @@ class Bench:
     target: AnatomicalTarget
     start: np.ndarray
     cost: AlignmentCost = "inversion"
+    spin_echo: bool = True
 
     @property
     def axis(self) -> int:
@@ -69,16 +70,18 @@ class Bench:
 
     def scored(self, method: str, displacement: Volume, start: np.ndarray) -> Attempt:
         corrected = unwarp(self.reference, displacement, self.axis)
-        matrix = align_to_anatomy(corrected, self.target, start, self.cost)
-        match = anatomical_match(corrected, self.target, matrix)
+        # A gradient echo loses signal where the field is steep: its brightness there is no guide.
+        judged = corrected
+        if not self.spin_echo:
+            judged = unwarp(self.reference, displacement, self.axis, modulated=False)
+        matrix = align_to_anatomy(judged, self.target, start, self.cost)
+        match = anatomical_match(judged, self.target, matrix)
         return Attempt(method, displacement, corrected, matrix, match)
 
 
 def by_inversion(bench: Bench) -> Attempt:
-    displacement, matrix = fit_inversion(bench.reference, bench.target, bench.start, bench.axis)
-    corrected = unwarp(bench.reference, displacement, bench.axis)
-    match = anatomical_match(corrected, bench.target, matrix)
-    return Attempt("inversion", displacement, corrected, matrix, match)
+    fit = fit_inversion(bench.reference, bench.target, bench.start, bench.axis, bench.spin_echo)
+    return bench.scored("inversion", *fit)
 
 
 def by_opposite_pair(bench: Bench, pair: OppositePair) -> Attempt:
@@ -159,8 +162,9 @@ def _by_field(
     tried = [sign * (1.0 if timed else 0.5) for sign in signs]
     attempts = {scale: scaled(scale, bench.start) for scale in tried}
     scale = max(attempts, key=lambda scale: attempts[scale].match)
-    if not timed:
-        scale = _best_scale(attempts, scale, bench.uncorrected().match, scaled)
+    match_at_zero = bench.uncorrected().match
+    fitted = not timed and attempts[scale].match > match_at_zero
+    scale = _best_scale(attempts, scale, match_at_zero, scaled) if fitted else float(np.sign(scale))
     # The field was placed by an alignment that it has since improved.
     attempt = scaled(scale, attempts[max(attempts, key=lambda s: attempts[s].match)].t1w_to_epi)
     if not missing:
@@ -169,11 +173,11 @@ def _by_field(
     direction = "ijk"[axis] + "-" * bool(scale * nominal < 0)
     readout_s = abs(scale * nominal) / grid.voxel_mm[axis]
     found = {
-        "PhaseEncodingDirection": f"direction {direction}",
-        "TotalReadoutTime": f"a readout of {1000 * readout_s:.0f} ms",
+        "PhaseEncodingDirection": f"direction {direction} matched the anatomy best",
+        "TotalReadoutTime": f"a readout of {1000 * readout_s:.0f} ms "
+        + ("was fitted" if fitted else "was assumed"),
     }
-    inferred = " and ".join(text for key, text in found.items() if key in missing)
-    return replace(attempt, inferred=f"{inferred} matched the anatomy best")
+    return replace(attempt, inferred=" and ".join(found[key] for key in found if key in missing))
 
 
 def _best_scale(
@@ -188,7 +192,7 @@ def _best_scale(
         scale = step * len(matches)
         attempts[scale] = scaled(scale, attempts[scale - step].t1w_to_epi)
         matches.append(attempts[scale].match)
-    if len(matches) < 3 or matches[-1] > matches[-2]:
+    if matches[-1] > matches[-2]:
         return step * (len(matches) - 1)
     before, peak, after = matches[-3:]
     return step * (len(matches) - 2 + 0.5 * (before - after) / (before - 2 * peak + after))

@@ -1,5 +1,6 @@
 """The stage that undistorts an echo-planar reference and aligns it to the T1w image."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from gyral.distortion.coregister import AlignmentCost, find_brain
 from gyral.distortion.encoding import Encoding
 from gyral.distortion.inversion import anatomical_target
 from gyral.errors import InputError, ProcessingError
-from gyral.volume.boundary import Boundary, refine_on_boundary, surface_boundary, tissue_boundary
+from gyral.volume.boundary import Boundary, Refinement, refine_on_boundary, surface_boundary, tissue_boundary
 from gyral.volume.image import Volume
 from gyral.volume.itk import write_transform
 from gyral.volume.resample import resample
@@ -28,8 +29,12 @@ from workflows.engine import Job, stage
 # How the match with the anatomy must change for a measured field to be used: a fully described
 # one only must not harm it, while one that rests on an inference has to prove itself.
 _TOLERATED_RATIO, _PROVING_GAIN = 0.93, 0.01
+# The boundary cost is a second witness, which no correction has been fitted to.
+_PROVING_COST_FALL, _TOLERATED_COST_RISE = 0.02, 0.01
 _POOR_MATCH = 0.15
-_LEAST_MATCH_FOR_INVERSION = 0.3  # below it there is too little tissue contrast to steer a warp
+_LEAST_MATCH_FOR_INVERSION = 0.2  # below it there is too little tissue contrast to steer a warp
+
+Refiner = Callable[[Attempt], Refinement]
 
 _TITLES = {
     "opposite": "opposite phase encodings",
@@ -93,15 +98,15 @@ def correct_and_align(
     target = anatomical_target(t1w, tissue, max(float(np.median(image.voxel_mm)), 2.0))
     del t1w, tissue
     start = find_brain(image, target, request.cost)
-    bench = Bench(image, request.encoding, target, start, request.cost)
+    bench = Bench(image, request.encoding, target, start, request.cost, request.space == "dwiref")
     before = bench.uncorrected()
-    chosen, reasons = _choose(job, bench, before, request)
+    meshes = [(mesh.vertices, mesh.faces) for mesh in map(load_mesh, anatomy.white)]
+    on_boundary = _refiner(surface_boundary(meshes) if meshes else tissue_boundary(wm, gm))
+    chosen, reasons = _choose(job, bench, before, request, on_boundary)
     job.method(_METHODS[chosen.method])
     job.method(f"The reference image was aligned rigidly to the T1w image (cost: {request.cost}).")
     if request.boundary_refinement:
-        meshes = [(mesh.vertices, mesh.faces) for mesh in map(load_mesh, anatomy.white)]
-        boundary = surface_boundary(meshes) if meshes else tissue_boundary(wm, gm)
-        chosen = _on_boundary(job, chosen, boundary)
+        chosen = _refined(job, chosen, on_boundary(chosen))
     _report(job, bench, before, chosen, reasons, wm, load_mask(anatomy.mask))
     if chosen.match < _POOR_MATCH:
         job.warn(
@@ -132,13 +137,29 @@ def correct_and_align(
     )
 
 
-def _choose(job: Job, bench: Bench, before: Attempt, request: Request) -> tuple[Attempt, list[str]]:
+def _refiner(boundary: Boundary) -> Refiner:
+    """Refines each attempt once, however often its cost is asked for."""
+    done: list[tuple[Attempt, Refinement]] = []
+
+    def refine(attempt: Attempt) -> Refinement:
+        if not any(known is attempt for known, _ in done):
+            done.append(
+                (attempt, refine_on_boundary(attempt.corrected, boundary, attempt.t1w_to_epi))
+            )
+        return next(refinement for known, refinement in done if known is attempt)
+
+    return refine
+
+
+def _choose(
+    job: Job, bench: Bench, before: Attempt, request: Request, on_boundary: Refiner
+) -> tuple[Attempt, list[str]]:
     """The first source that the anatomy confirms, else INVERSION; and why."""
     reasons = list(request.passed_over)
     if request.method == "none":
         return before, reasons or ["Correction was switched off."]
     for source in request.sources:
-        attempt, objection = _try(bench, before, source)
+        attempt, objection = _try(bench, before, source, on_boundary)
         if attempt and (not objection or request.method != "auto"):
             if objection:
                 job.warn(f"{source.name} was used as asked, although {objection}.")
@@ -150,16 +171,23 @@ def _choose(job: Job, bench: Bench, before: Attempt, request: Request) -> tuple[
         job.warn(f"{request.name}: {reasons[-1]}")
     if request.method == "inversion":
         return by_inversion(bench), ["INVERSION was asked for."]
-    if before.match < _LEAST_MATCH_FOR_INVERSION:
+    reason = f"It has too little tissue contrast for INVERSION (correlation {before.match:.2f})."
+    if before.match >= _LEAST_MATCH_FOR_INVERSION:
+        attempt = by_inversion(bench)
+        old, new = (on_boundary(one).cost_after for one in (before, attempt))
+        if new <= old + _TOLERATED_COST_RISE:
+            return attempt, ["No measurement of the field could serve.", *reasons]
         reason = (
-            f"It has too little tissue contrast for INVERSION (correlation {before.match:.2f})."
+            f"INVERSION fitted the white-matter boundary worse than no correction (cost {old:.3f} "
+            f"before, {new:.3f} after), as happens when there is little distortion."
         )
-        job.warn(f"{request.name} is not corrected for distortion. {reason}")
-        return before, ["No measurement of the field could serve.", reason, *reasons]
-    return by_inversion(bench), ["No measurement of the field could serve.", *reasons]
+    job.warn(f"{request.name} is not corrected for distortion. {reason}")
+    return before, ["No measurement of the field could serve.", reason, *reasons]
 
 
-def _try(bench: Bench, before: Attempt, source: Source) -> tuple[Attempt | None, str]:
+def _try(
+    bench: Bench, before: Attempt, source: Source, on_boundary: Refiner
+) -> tuple[Attempt | None, str]:
     try:
         if isinstance(source, FieldMap):
             attempt = by_field_map(bench, source)
@@ -169,11 +197,15 @@ def _try(bench: Bench, before: Attempt, source: Source) -> tuple[Attempt | None,
         return None, str(error).rstrip(".")
     change = f"correlation {before.match:.3f} before, {attempt.match:.3f} after"
     if attempt.inferred or not source.assigned:
-        if attempt.match < before.match + _PROVING_GAIN:
+        if attempt.match >= before.match + _PROVING_GAIN:
+            return attempt, ""
+        old, new = (on_boundary(one).cost_after for one in (before, attempt))
+        if new > old - _PROVING_COST_FALL or attempt.match < _TOLERATED_RATIO * before.match:
             cure = " and ".join(bench.encoding.missing_fields) or "IntendedFor"
             return attempt, (
-                f"it did not improve the match with the T1w image ({change}), and without {cure} "
-                "in the sidecars nothing else vouches for it"
+                f"it did not improve the match with the T1w image ({change}; boundary cost "
+                f"{old:.3f} and {new:.3f}), and without {cure} in the sidecars nothing else "
+                "vouches for it"
             )
     elif attempt.match < _TOLERATED_RATIO * before.match:
         return attempt, (
@@ -197,8 +229,7 @@ def _warn_of_inferences(job: Job, request: Request, source: Source, attempt: Att
         )
 
 
-def _on_boundary(job: Job, attempt: Attempt, boundary: Boundary) -> Attempt:
-    refined = refine_on_boundary(attempt.corrected, boundary, attempt.t1w_to_epi)
+def _refined(job: Job, attempt: Attempt, refined: Refinement) -> Attempt:
     if refined.refusal:
         job.warn(f"The boundary-based refinement was not used: {refined.refusal}.")
         return attempt
