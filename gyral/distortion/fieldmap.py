@@ -11,9 +11,12 @@ _SMOOTHING_MM = 2.0
 
 
 def phase_in_radians(phase: np.ndarray) -> np.ndarray:
-    """Scanners store one turn as -pi..pi, -4096..4094, 0..4095, milliradians or degrees."""
+    """Scanners store one turn as -pi..pi, -4096..4094, 0..4095, milliradians or degrees.
+
+    A much smaller range is in radians already, also if it exceeds a turn, as a difference does.
+    """
     low, high = float(phase.min()), float(phase.max())
-    if high - low <= 2 * np.pi + 0.1:
+    if high - low < 100:
         return phase
     if low < 0:
         low, high = min(low, -high), max(high, -low)

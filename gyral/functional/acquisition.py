@@ -23,14 +23,15 @@ class SliceTiming:
     times_s: list[float]
 
 
-def repetition_time_s(scan: Scan, override_s: float | None = None) -> float:
+def repetition_time_s(scan: Scan, override_s: float | None = None, quiet: bool = False) -> float:
     """The override, else the sidecar's value, else the header's. Disagreements are logged."""
+    warn = log.debug if quiet else log.warning
     name, header_s = scan.path.name, header_repetition_time_s(scan.path)
     stated = scan.metadata.get("RepetitionTime")
     if override_s is not None:
         known = stated if _is_number(stated) else header_s
         if not _agree(override_s, known):
-            log.warning(
+            warn(
                 "The repetition time was set to %g s by %s; %s says %g.",
                 *(override_s, _OVERRIDE, name, known),
             )
@@ -47,7 +48,7 @@ def repetition_time_s(scan: Scan, override_s: float | None = None) -> float:
                 f"{scan.path} has no RepetitionTime in its sidecar, and its header's value "
                 f"({header_s:g}) cannot be trusted; add it, in seconds, or set {_OVERRIDE}."
             )
-        log.warning("%s has no RepetitionTime; the header's %g s was used.", name, header_s)
+        warn("%s has no RepetitionTime; the header's %g s was used.", name, header_s)
         return header_s
     if not _is_number(stated) or stated <= 0:
         raise InputError(
@@ -60,14 +61,14 @@ def repetition_time_s(scan: Scan, override_s: float | None = None) -> float:
                 f"RepetitionTime of {scan.path} is {stated:g}, which looks like milliseconds; "
                 f"write it in seconds ({stated / 1000:g}) or set {_OVERRIDE}."
             )
-        log.warning(
+        warn(
             "RepetitionTime of %s is %g, in milliseconds; the header confirms %g s, which was "
             "used. Correct the sidecar: BIDS wants seconds.",
             *(name, stated, stated / 1000),
         )
         return stated / 1000
     if not _agree(stated, header_s):
-        log.warning(
+        warn(
             "The sidecar of %s gives a repetition time of %g s and its header %g s; the sidecar's "
             "was used. If that is wrong, correct it or set %s.",
             *(name, stated, header_s, _OVERRIDE),

@@ -30,6 +30,10 @@ class Kernel:
     weights: np.ndarray
     observed: np.ndarray
     null: np.ndarray
+    """Of pairs whose true correlation is within `margin` of zero, in the prior's proportions."""
+    independent: np.ndarray
+    """Of pairs whose true correlation is zero."""
+    margin: float
     prior: np.ndarray
     degrees_of_freedom: float
 
@@ -108,7 +112,8 @@ def fit_kernel(unit: np.ndarray, basis: np.ndarray, false_positive_rate: float) 
     )
     weights = weights_for(log_h2)
     weights[weights < 1e-12] = 0.0  # subnormal products would slow the processor tenfold
-    return Kernel(weights.astype(np.float32), observed, nulls[0], prior, dof)
+    independent = np.exp(log_likelihood[:, TRUE_CORRELATIONS == 0]).ravel()
+    return Kernel(weights.astype(np.float32), observed, nulls[0], independent, margin, prior, dof)
 
 
 def log_correlation_density(dof: float) -> np.ndarray:

@@ -97,10 +97,15 @@ def save_in_template(path: Path, mean: Volume) -> None:
 def save_gpdf_kernel(path: Path, kernel: Kernel) -> None:
     figure, (densities, weights) = new_chart(11, 3.4, columns=2)
     centres = CORRELATIONS.reshape(-1, 20).mean(axis=1)
-    for shares, label in ((kernel.observed, "Observed"), (kernel.null, "Unrelated series")):
+    for shares, label, line in (
+        (kernel.observed, "Observed", "-"),
+        (kernel.null, f"Treated as unrelated: true |r| ≤ {kernel.margin:.2f}", "--"),
+        (kernel.independent, "Independent: true r = 0", ":"),
+    ):
         density = shares.reshape(-1, 20).sum(axis=1) / (centres[1] - centres[0])
-        densities.plot(centres, density, label=label)
-    densities.legend(frameon=False)
+        densities.plot(centres, density, line, label=label)
+    densities.set_ylim(0, 1.35 * densities.get_ylim()[1])
+    densities.legend(frameon=False, loc="upper left", fontsize=9)
     densities.set(xlabel="Sample correlation", ylabel="Density")
     densities.set_title(
         f"{kernel.degrees_of_freedom:.0f} effective degrees of freedom", fontsize=10

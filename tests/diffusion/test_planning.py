@@ -59,6 +59,15 @@ def test_a_series_with_few_directions_is_only_a_reference(planned, write_dwi):
     assert "only as a distortion reference" in said(graph)
 
 
+def test_the_option_for_a_missing_sign_does_not_hide_the_reversed_series(planned, write_dwi):
+    unsigned = {"PhaseEncodingAxis": "j"}
+    scans = write_dwi("acq-rev_", TABLE[np.arange(2)], **unsigned), write_dwi("", TABLE, **unsigned)
+    graph = planned(*scans, distortion={"dwi": {"phase_encoding": "j-"}})
+    request = steps(graph, "correct_and_align")[0].inputs["request"]
+    assert request.encoding.sign == -1
+    assert [source.name for source in request.sources] == ["sub-x_acq-rev_dwi.nii"]
+
+
 def test_a_trace_volume_is_left_out(planned, write_dwi):
     table = concatenate([TABLE, Gradients(np.array([1000.0]), np.zeros((1, 3)))])
     graph = planned(write_dwi("", table, **AP))

@@ -10,11 +10,13 @@ from gyral.dataset.images import load_volume, save_volume
 from gyral.distortion.displacement import displacement_warp, unwarp
 from gyral.distortion.encoding import Encoding
 from gyral.distortion.fieldmap import phase_in_radians
+from gyral.distortion.inversion import anatomical_target, fit_inversion
 from gyral.simulate import diffusion as simulate
 from gyral.volume.image import Volume
 from gyral.volume.itk import read_transform
 from gyral.volume.resample import resample
 from gyral.volume.transforms import map_points
+from workflows.distortion import stages
 from workflows.distortion.sources import EpiImage, FieldMap, OppositePair
 from workflows.distortion.stages import AnatomyImages, Request, correct_and_align
 from workflows.engine import Job
@@ -63,10 +65,10 @@ class Phantom:
             kind, True, [self.save(f"phase{n}", p) for n, p in enumerate(stored)], magnitude, 0.01
         )
 
-    def correct(self, *sources, encoding=DOWN, method="auto", cost="inversion"):
+    def correct(self, *sources, encoding=DOWN, method="auto", cost="inversion", space="boldref"):
         """The method used, its RMS error in the brain in mm, and its warnings."""
         job = Job(Scope("x"), self.folder / "job")
-        request = Request("run", "boldref", encoding, method, list(sources), [], cost, True)
+        request = Request("run", space, encoding, method, list(sources), [], cost, True)
         result = correct_and_align(job, self.reference, self.anatomy, request)
         chain = read_transform(result.t1w_to_epi)
         if result.displacement:
@@ -88,9 +90,42 @@ def test_rigid_alignment_alone_leaves_the_distortion(phantom, cost):
     assert method == "none" and error_mm == pytest.approx(UNCORRECTED_MM, abs=0.15)
 
 
-def test_inversion_needs_only_the_axis(phantom):
-    method, error_mm, warnings = phantom.correct(encoding=Encoding("y"))
-    assert (method, warnings) == ("inversion", "") and error_mm < 0.85 * UNCORRECTED_MM
+@pytest.mark.parametrize("space", ["boldref", "dwiref"])
+def test_inversion_needs_only_the_axis(phantom, space):
+    method, error_mm, warnings = phantom.correct(encoding=Encoding("y"), space=space)
+    assert (method, warnings) == ("inversion", "") and error_mm < 0.7 * UNCORRECTED_MM
+
+
+def test_inversion_takes_neither_dropout_nor_another_contrast_for_distortion(phantom):
+    tissue = phantom.tissue
+    bold = Volume(tissue.wm + 1.25 * tissue.gm + 1.4 * tissue.csf, tissue.affine)
+    image = FIELD_HZ.like(simulate.acquire(bold, GRID) * np.exp(-((FIELD_HZ.data / 60) ** 2)))
+    target = anatomical_target(tissue.t1w(), tissue.gm + tissue.wm > 0.5, 4.0)
+    shift, matrix = fit_inversion(image, target, np.eye(4), axis=1, spin_echo=False)
+    points = tissue.brain.grid.points()[tissue.brain.data][::10]
+    moved = map_points([matrix, displacement_warp(shift, 1)], points) - points
+    assert np.sqrt(np.mean(np.sum(moved**2, axis=1))) < 0.5
+
+
+def test_an_inversion_that_harms_the_boundary_is_dropped(phantom, monkeypatch):
+    def backwards(bench):
+        return bench.scored("inversion", bench.reference.like(2 * shift_mm(UP).data), bench.start)
+
+    monkeypatch.setattr(stages, "by_inversion", backwards)
+    method, _, warnings = phantom.correct()
+    assert method == "none" and "worse than no correction" in warnings
+
+
+def test_the_boundary_can_vouch_for_an_unassigned_field_map(phantom, monkeypatch):
+    monkeypatch.setattr(stages, "_PROVING_GAIN", 1.0)  # as when tissue contrast is weak
+    method, _, warnings = phantom.correct(replace(phantom.field_map("direct"), assigned=False))
+    assert method == "fieldmap" and "not assigned" in warnings
+
+
+def test_a_readout_that_cannot_be_fitted_is_not_said_to_be(phantom):
+    wrong = replace(DOWN, sign=1, timing_is_estimate=True)
+    warnings = phantom.correct(phantom.field_map("direct"), encoding=wrong, method="fieldmap")[2]
+    assert "a readout of 40 ms was assumed" in warnings
 
 
 @pytest.mark.parametrize("own_pair", [False, True])
@@ -143,3 +178,8 @@ def test_jacobian_modulation_restores_a_flat_image():
 def test_phase_in_any_units(low, high):
     radians = phase_in_radians(np.linspace(low, high, 9))
     np.testing.assert_allclose(radians, np.linspace(-np.pi, np.pi, 9), atol=0.01)
+
+
+def test_a_difference_in_radians_keeps_its_scale():
+    difference = np.linspace(-2 * np.pi, 2 * np.pi, 9)
+    np.testing.assert_array_equal(phase_in_radians(difference), difference)

@@ -1,4 +1,5 @@
 import gzip
+from pathlib import Path
 
 import nibabel as nb
 import numpy as np
@@ -6,13 +7,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gyral.dataset.scans import Session
 from gyral.dataset.series import SeriesWriter, pack, stream_volumes
 from gyral.errors import InputError
 from gyral.functional import acquisition
 from gyral.functional.echoes import combine_echoes, fit_t2star_s
 from gyral.functional.timing import count_non_steady, shift_slices
 from gyral.settings.functional import TimingOptions
+from gyral.settings.study import Settings
+from workflows.engine.graph import Graph, Scope
+from workflows.functional.graph import build_functional
 from workflows.functional.run import check_timing
+from workflows.products import Anatomy
 
 SERIES = np.ones((4, 5, 3, 8))
 
@@ -67,9 +73,10 @@ def test_repetition_time(write_scan, caplog, metadata, header, override, expecte
         ({"RepetitionTime": 1, "SliceTiming": "interleaved"}, "not a list"),
     ],
 )
-def test_bad_timing_names_the_file(job, write_scan, metadata, message):
+def test_bad_timing_is_refused_at_planning_and_names_the_file(write_scan, metadata, message):
+    session = Session("x", None, bold=[write_scan(SERIES, header_tr=1, **metadata)])
     with pytest.raises(InputError, match=f"sub-x_task-a_bold.*{message}"):
-        check_timing(job, [write_scan(SERIES, header_tr=1, **metadata)], TimingOptions())
+        build_functional(Graph(Scope("x")), session, Anatomy(*[Path("file")] * 8), Settings())
 
 
 def test_the_cure_for_bad_slice_timing_works(job, write_scan):

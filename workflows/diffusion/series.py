@@ -46,7 +46,10 @@ class Series:
 
     def as_reference(self) -> EpiImage | None:
         unweighted = [v for v, b in zip(self.files.volumes, self.table.bvals, strict=True) if not b]
-        return EpiImage(self.files.image, self.files.encoding, unweighted) if unweighted else None
+        encoding = self.files.encoding
+        if "PhaseEncodingDirection" not in self.scan.metadata:
+            encoding = replace(encoding, sign=0)  # one option cannot speak for both of a pair
+        return EpiImage(self.files.image, encoding, unweighted) if unweighted else None
 
 
 def find_series(graph: Graph, session: Session, settings: Settings) -> list[Series]:

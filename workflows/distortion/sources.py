@@ -75,7 +75,7 @@ def find_sources(
     session: Session, scan: Scan, options: CorrectionOptions, partners: Sequence[EpiImage] = ()
 ) -> Sources:
     """`partners` are other series of the same sequence, which serve if encoded the other way."""
-    if options.field_map:
+    if options.field_map and options.method != "opposite":
         if not options.field_map.is_file():
             raise InputError(f"The field map {options.field_map} does not exist.")
         unit = HERTZ_PER_UNIT[options.field_map_units]

@@ -12,7 +12,13 @@ from gyral.distortion.coregister import AlignmentCost, find_brain
 from gyral.distortion.encoding import Encoding
 from gyral.distortion.inversion import anatomical_target
 from gyral.errors import InputError, ProcessingError
-from gyral.volume.boundary import Boundary, Refinement, refine_on_boundary, surface_boundary, tissue_boundary
+from gyral.volume.boundary import (
+    Boundary,
+    Refinement,
+    refine_on_boundary,
+    surface_boundary,
+    tissue_boundary,
+)
 from gyral.volume.image import Volume
 from gyral.volume.itk import write_transform
 from gyral.volume.resample import resample

@@ -159,7 +159,8 @@ def filter_gpdf(
             "gpdf",
             "GPDF weights",
             "Time series are averaged by these weights. The more the observed correlations exceed "
-            "those of unrelated series on the right, the more signal there is to recover.",
+            "the dashed curve on the right, the more signal there is to recover. A weak signal "
+            "that the whole brain shares moves both curves to the right of zero.",
         ),
         kernel,
     )

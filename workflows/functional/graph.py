@@ -13,7 +13,7 @@ from workflows.functional.connectivity import connect_grayordinates, connect_vol
 from workflows.functional.denoise import Design, denoise_grayordinates, denoise_volume, filter_gpdf
 from workflows.functional.motion import correct_motion
 from workflows.functional.resample import resample_grayordinates, resample_volumes
-from workflows.functional.run import Run, check_timing
+from workflows.functional.run import Run, check_timing, read_timing
 from workflows.products import Anatomy
 
 _WITHIN_RUN = ("echo", "part")
@@ -35,6 +35,9 @@ def _build_run(
     graph: Graph, session: Session, echoes: list[Scan], anatomy: Anatomy, settings: Settings
 ) -> None:
     options = settings.functional
+    # Placeholders, as in a dataset not yet fetched, can still be planned.
+    if all(scan.path.is_file() and scan.path.stat().st_size > 0 for scan in echoes):
+        read_timing(echoes, options.timing, quiet=True)
     timing = graph.add(check_timing, echoes, options.timing)
     motion = graph.add(
         correct_motion,

@@ -1,7 +1,7 @@
 """A run's timing and transforms, and reading its corrected volumes at any points."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -43,8 +43,8 @@ class Timing:
         return fields | ({"StartTime": self.start_s} if self.slices else {})
 
 
-@stage("BOLD timing", mem_gb=0.3)
-def check_timing(job: Job, scans: list[Scan], options: TimingOptions) -> Timing:
+def read_timing(scans: list[Scan], options: TimingOptions, quiet: bool = False) -> Timing:
+    """From headers and sidecars alone, so that planning can refuse what would not work."""
     scans, echo_times_s = acquisition.ordered_echoes(scans)
     first, volumes = scans[0], count_volumes(scans[0].path)
     if volumes - (options.non_steady_volumes or 0) < 2:
@@ -57,8 +57,16 @@ def check_timing(job: Job, scans: list[Scan], options: TimingOptions) -> Timing:
                 else ". If it is a single-band reference, give it the suffix _sbref."
             )
         )
-    tr_s = acquisition.repetition_time_s(first, options.repetition_time_s)
+    tr_s = acquisition.repetition_time_s(first, options.repetition_time_s, quiet)
     slices = acquisition.slice_timing(first, tr_s) if options.correct_slice_timing else None
+    task = str(first.metadata.get("TaskName", first.entities.get("task", "")))
+    return Timing([scan.path for scan in scans], echo_times_s, task, volumes, tr_s, 0.0, slices)
+
+
+@stage("BOLD timing", mem_gb=0.3)
+def check_timing(job: Job, scans: list[Scan], options: TimingOptions) -> Timing:
+    timing = read_timing(scans, options)
+    volumes, slices = timing.volumes, timing.slices
     if slices and volumes < FEWEST_VOLUMES_FOR_SLICE_TIMING:
         job.warn(f"{volumes} volumes are too few to correct slice timing; it was left as it is.")
         slices = None
@@ -70,12 +78,11 @@ def check_timing(job: Job, scans: list[Scan], options: TimingOptions) -> Timing:
         job.method(
             f"Slice timing was {said} after each volume's onset by windowed sinc interpolation."
         )
-    elif options.correct_slice_timing and first.metadata.get("SliceTiming"):
+    elif timing.slices:
         said = "too few volumes"
-    row = {"Volumes": volumes, "Repetition time (s)": tr_s, "Echoes": len(scans)}
+    row = {"Volumes": volumes, "Repetition time (s)": timing.tr_s, "Echoes": len(scans)}
     job.table("Acquisition", [row | {"Slice timing": said}])
-    task = str(first.metadata.get("TaskName", first.entities.get("task", "")))
-    return Timing([scan.path for scan in scans], echo_times_s, task, volumes, tr_s, start_s, slices)
+    return replace(timing, start_s=start_s, slices=slices)
 
 
 @dataclass(frozen=True)
