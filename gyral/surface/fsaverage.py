@@ -1,5 +1,6 @@
 """Registering a hemisphere to fsaverage, and fetching what fsaverage knows."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,7 @@ def cortex_mask(registered: Mesh, hemi: str) -> np.ndarray:
     return SphereLocator(template).matrix(registered.vertices) @ labelled > 0.5
 
 
+@cache
 def mni_cortex(hemi: str) -> np.ndarray:
     """Where each fsLR vertex lies on the volume template's own midthickness surface.
 

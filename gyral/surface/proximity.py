@@ -9,7 +9,7 @@ from gyral.surface.mesh import Mesh, extent, lengths
 Vector = tuple[float, float, float]
 
 _REACH_MM = 1.3
-_CELL_MM = 2.0
+_CELL_MM = 2.5
 
 
 def closest_points(mesh: Mesh, points: np.ndarray) -> sparse.csr_array:
@@ -163,7 +163,7 @@ def _free_room(
                         room[j, side] = min(room[j, side], abs(gap))
 
 
-@numba.njit(cache=True)
+@numba.njit(cache=True, inline="always", error_model="numpy")
 def _pierces(points: np.ndarray, faces: np.ndarray, f: int, g: int) -> bool:
     """Whether an edge of triangle f that does not end on triangle g passes through it."""
     i, j, k = faces[g, 0], faces[g, 1], faces[g, 2]
@@ -224,18 +224,41 @@ def _intersections(
                 starts[cell] = total
             starts[-1] = total
             members = np.empty(total, np.int32)
+    most = np.diff(starts).max()
+    local, kinds = np.empty((6, most), np.float32), np.empty(most, np.uint8)
+    close = np.empty(most, np.bool_)
     for cell in range(len(busy)):
-        for first in range(starts[cell], starts[cell + 1]):
-            f = members[first]
-            for second in range(first + 1, starts[cell + 1]):
-                g = members[second]
-                x0, y0 = max(box[f, 0], box[g, 0]), max(box[f, 1], box[g, 1])
-                z0 = max(box[f, 2], box[g, 2])
-                if (
-                    (x0 <= min(box[f, 3], box[g, 3]))
-                    & (y0 <= min(box[f, 4], box[g, 4]))
-                    & (z0 <= min(box[f, 5], box[g, 5]))
-                    & ((int(x0) * ny + int(y0)) * nz + int(z0) == cell)
-                    & (suspect[f] | suspect[g])
-                ) and (_pierces(points, faces, f, g) or _pierces(points, faces, g, f)):
+        own = members[starts[cell] : starts[cell + 1]]
+        x, y, z = cell // (ny * nz), cell // nz % ny, cell % nz
+        for slot, f in enumerate(own):
+            for k in range(6):
+                local[k, slot] = box[f, k]
+            # A pair is tested in the first cell that it shares: on each axis, one box starts here.
+            kinds[slot] = (
+                (box[f, 0] >= x) + 2 * (box[f, 1] >= y) + 4 * (box[f, 2] >= z) + 8 * suspect[f]
+            )
+        for slot, f in enumerate(own):
+            x0, y0, z0, x1, y1, z1 = (
+                box[f, 0],
+                box[f, 1],
+                box[f, 2],
+                box[f, 3],
+                box[f, 4],
+                box[f, 5],
+            )
+            for other in range(slot):  # without branches, so that it is vectorised
+                close[other] = (
+                    ((kinds[other] | kinds[slot]) == 15)
+                    & (local[0, other] <= x1)
+                    & (local[1, other] <= y1)
+                    & (local[2, other] <= z1)
+                    & (local[3, other] >= x0)
+                    & (local[4, other] >= y0)
+                    & (local[5, other] >= z0)
+                )
+            for other in range(slot):
+                g = own[other]
+                if close[other] and (
+                    _pierces(points, faces, f, g) or _pierces(points, faces, g, f)
+                ):
                     hit[f] = hit[g] = True
