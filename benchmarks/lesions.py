@@ -108,9 +108,10 @@ def compare(title, found, truth):
 
 def detection():
     for label in PATIENTS:
-        compare(f"{label}, FLAIR", run(label, label)("label-WMH_mask.nii.gz"), truth_of(label))
-        alone = run(f"{label}-t1w", label, OFF[1], "surface.enabled=false", "lesions.wmh=measure")
-        compare(f"{label}, T1w alone", alone("label-WMH_mask.nii.gz"), truth_of(label))
+        for name, contrasts in (("flair", '["FLAIR"]'), ("t1w", "[]")):
+            options = (f"lesions.contrasts={contrasts}", "lesions.wmh=measure")
+            one = run(f"{label}-{name}", label, *options, "surface.enabled=false")
+            compare(f"{label}, {name}", one("label-WMH_mask.nii.gz"), truth_of(label))
 
 
 def with_flair(count):

@@ -65,13 +65,19 @@ def detect_with_flair(flair: Volume, brain: Brain) -> np.ndarray:
     white, sure = fractions.wm > 0.5, prior > _SURELY_WHITE
     expected = prior > 0.1
     expected |= white | (among(brain.labels, LATERAL) & dilate(expected, voxel_mm, _RIM_MM))
+    # The template knows little of a person's finer gyri, but no cortex is this bright.
+    expected |= dilate(score > _CONSPICUOUS_SIGMAS, 1.0, 1.0) & (fractions.csf < 0.5)
     possible = _cerebrum(brain, fluid) & expected & seen
     cores = possible & (score > np.where(sure, *_CORE_SIGMAS))
+    near = dilate(cores, voxel_mm, _RIM_MM)
     # An edge lies halfway between the intensities on its two sides.
     spread = _RIM_MM / voxel_mm
-    lesion_level = gaussian(data * cores, spread) / np.maximum(gaussian(cores, spread), 1e-9)
-    rims = possible & dilate(cores, voxel_mm, _RIM_MM) & (data > (lesion_level + white_level) / 2)
-    rims = cores | (rims & (score > np.where(sure | white, *_RIM_SIGMAS)))
+    inner = gaussian(data * cores, spread) / np.maximum(gaussian(cores, spread), 1e-9)
+    cortex = (brain.labels >= 1000) & ~sure & ~cores
+    outer = np.where(dilate(cortex, 1.0, 1.0) & ~white, grey_level, white_level)
+    rims = possible & near & (data > (inner + outer) / 2)
+    rims &= score > np.where(sure | white, *_RIM_SIGMAS)
+    rims |= erode(cores, 1.0, 1.0)
     found = np.zeros(flair.shape, bool)
     for box, patch in _patches(connected_to(rims, cores), flair):
         if (core_ml := (patch & cores[box]).sum() * flair.grid.voxel_ml) < _SMALLEST_ML / 2:
@@ -80,11 +86,8 @@ def detect_with_flair(flair: Volume, brain: Brain) -> np.ndarray:
         around = _ring(patch, voxel_mm) & ~fluid[box]
         enclosed = white[box][around].sum() / max(around.sum(), 1)
         conspicuous = core_ml > _CONSPICUOUS_ML or score[box][patch].max() > _CONSPICUOUS_SIGMAS
-        if (
-            enclosed + prior[box][patch].mean() > 1
-            and (conspicuous or enclosed > 2 / 3)
-            and dilate(sulci[box], voxel_mm, _RIM_MM)[patch].mean() < 0.5
-        ):
+        lining = dilate(sulci[box], voxel_mm, _RIM_MM)[patch].mean() > 0.5
+        if enclosed > (1 / 3 if conspicuous else 2 / 3) and not lining:
             found[box] |= patch
     return found
 

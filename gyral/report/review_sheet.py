@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageColor, ImageDraw, ImageFont
 
 from gyral.reference import template
 from gyral.report.slices import slice_crossings
@@ -27,6 +27,7 @@ LAYOUT = {
 }
 """In template space. The report's script lays its cells over the picture by this."""
 _PX_PER_MM = 3
+_ALONG = np.linspace(0, 1, 9)[:, None, None]  # a segment is a few pixels long
 
 
 def save_review_sheet(
@@ -60,13 +61,14 @@ def save_review_sheet(
             shade[near] = sample(image, map_points(template_to_scan, points[near])) / brightest
         on_grid = (np.arange(height)[:, None] % cell_px == 0) | (np.arange(width) % cell_px == 0)
         shade = np.where(on_grid, 0.6 * shade + 0.2, shade).clip(0, 1)
-        tile = Image.fromarray((255 * shade).astype(np.uint8)).convert("RGB")
-        draw = ImageDraw.Draw(tile)
+        pixels = np.repeat((255 * shade).astype(np.uint8)[..., None], 3, axis=2)
         for mesh, colour in contours:
             ends = (slice_crossings(mesh, 1, y_mm)[..., ::2] - corner) * (_PX_PER_MM, -_PX_PER_MM)
-            for segment in ends.reshape(-1, 4).tolist():
-                draw.line(segment, fill=colour)
-        draw.text((4, 3), f"L    y = {y_mm} mm", "white", font)
+            dots = (ends[:, 0] + _ALONG * (ends[:, 1] - ends[:, 0])).reshape(-1, 2).astype(int)
+            x, y = dots[((dots >= 0) & (dots < (width, height))).all(axis=1)].T
+            pixels[y, x] = ImageColor.getrgb(colour)
+        tile = Image.fromarray(pixels)
+        ImageDraw.Draw(tile).text((4, 3), f"L    y = {y_mm} mm", "white", font)
         sheet.paste(tile, (number % per_row * width, number // per_row * height))
     sheet.save(path, compress_level=2)
     return path
