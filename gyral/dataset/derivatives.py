@@ -13,7 +13,9 @@ from gyral.errors import OutputError
 
 # Outputs that BIDS has no rule for yet.
 _NOT_IN_BIDS = (
-    "*.html logs/ log/ figures/ group/ reviews/ *_xfm.* *.surf.gii *.shape.gii *.label.gii"
+    "*.html logs log figures group reviews *_xfm.* *_hemi-[LR]_* *_space-fsLR_* *_morph.* "
+    "*_volumes.* *_terms.txt *_dwiref.* *_dwimap.* *_boldref.* *_timeseries.* *_relmat.* "
+    "*_streamlines.* *_boldmap.* *.bval *.bvec"
 ).split()
 _LIBRARIES = (
     "dipy formulaic nibabel nilearn nipype numba numpy pandas pybids scikit-image "

@@ -61,9 +61,8 @@ def write_template_maps(
         path = job.output(f"space-{SPACE}_label-lesion_mask.nii.gz", Type="Lesion")
         save_volume(jacobian.like(lesion), path)
     jacobian = jacobian.like(jacobian.data * known)
-    save_volume(
-        jacobian, job.output(f"space-{SPACE}_desc-jacobian_T1w.nii.gz", Description=description)
-    )
+    name = f"space-{SPACE}_desc-jacobian_T1w.nii.gz"
+    save_volume(jacobian, job.output(name, Description=description, SkullStripped=False))
     for name, path in (("GM", tissues.gm), ("WM", tissues.wm), ("CSF", tissues.csf)):
         warped[name] = jacobian.like(
             normalised_map(load_volume(path), MAP_GRID, chain).data * known

@@ -101,6 +101,8 @@ def _write_sidecars(job: Job, record: Record) -> list[str]:
         "Warnings": list(dict.fromkeys(record["earlier_warnings"] + record["warnings"])),
     }
     for name, fields in sidecars.items():
+        if "_space-T1w_" in name:  # BIDS asks this of any space that is not a standard template
+            fields.setdefault("SpatialReference", "orig")
         write_json(job.staging / name, fields | {"Gyral": provenance})
     return list(sidecars)
 
