@@ -1,0 +1,94 @@
+"""A visit's white and pial surfaces, from those of the person's template.
+
+Each vertex moves by the boundary shift (Freeborough and Fox 1997, IEEE Trans Med Imaging 16:623):
+the difference between visit and template, summed along the normal on the tissue scale. Blur
+spreads a change but keeps that sum, so it also holds in sulci narrower than a voxel, and no visit
+makes a choice of its own between two candidate edges.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gyral.surface.deformation import Stiffness, deform
+from gyral.surface.mesh import Mesh, lengths
+from gyral.surface.proximity import free_room
+from gyral.surface.smoothing import diffuse
+from gyral.volume.image import Volume
+from gyral.volume.resample import sample
+from gyral.volume.transforms import Chain, map_points
+
+_STEP_MM = 0.3
+_DEPTHS_MM = np.arange(-5, 6) * _STEP_MM
+_TURN = 0.1  # on the tissue scale: a profile that turns back by this has reached the next bank
+_FACING_MM = 1.25
+_LONGEST_SHIFT_MM = 1.0
+_FREE = Stiffness(spacing=0.0, bending=0.0, tension=0.0)
+
+
+@dataclass(frozen=True)
+class Followed:
+    """The template's vertices, in the visit's world space."""
+
+    white: Mesh
+    pial: Mesh
+    beyond_reach: np.ndarray
+    """True where a boundary moved further than can be followed."""
+
+
+def follow_cortex(
+    white: Mesh, pial: Mesh, template: Volume, visit: Volume, to_visit: Chain
+) -> Followed:
+    """The meshes lie in `template`. In both images CSF, GM and WM are 1, 2 and 3."""
+    height = lengths(pial.vertices - white.vertices)
+    mobility = np.clip(2 * height - 0.6, 0, 1)  # the medial wall has no boundary to follow
+    inner = mobility * _shift(white, template, visit, to_visit, height / 2, inwards=True)
+    outer = mobility * _shift(pial, template, visit, to_visit, height / 2, inwards=False)
+    beyond = np.maximum(np.abs(inner), np.abs(outer)) > _LONGEST_SHIFT_MM
+    # Neither takes more than its part of the cortex, so they cannot cross.
+    moved_white = _moved(white, np.minimum(inner, 0.4 * height), None)
+    thin = (height < 0.3)[:, None]
+    start = pial.moved(
+        np.where(thin, moved_white.vertices + (pial.vertices - white.vertices), pial.vertices)
+    )
+    moved_pial = _moved(start, np.maximum(outer, -0.4 * height), moved_white)
+    meshes = (m.moved(map_points(to_visit, m.vertices)) for m in (moved_white, moved_pial))
+    return Followed(next(meshes), next(meshes), beyond)
+
+
+def _shift(
+    mesh: Mesh,
+    template: Volume,
+    visit: Volume,
+    to_visit: Chain,
+    into_cortex_mm: np.ndarray,
+    inwards: bool,
+) -> np.ndarray:
+    """How far the boundary has moved outwards. `inwards` is where the other tissue lies."""
+    normals, sign = mesh.vertex_normals(), -1 if inwards else 1
+    points = mesh.vertices[:, None] + sign * _DEPTHS_MM[:, None] * normals[:, None]
+    points = points.astype(np.float32)
+    limits = (1.7, 3.4) if inwards else (0.6, 2.3)  # wide enough not to rectify the noise
+    before = sample(template, points, order=3, clamp=True).clip(*limits)
+    there = map_points(to_visit, points)
+    after = sample(visit, there, order=3, clamp=True).clip(*limits)
+    room = free_room(mesh.vertices, normals)[:, int(inwards)]
+    end_mm = np.minimum(
+        _turning_point(sign * diffuse(mesh, before, 1)), np.where(room < _FACING_MM, room / 2, 9)
+    )
+    window = np.clip((end_mm[:, None] - _DEPTHS_MM) / _STEP_MM + 0.5, 0, 1)
+    window *= np.clip((into_cortex_mm[:, None] + _DEPTHS_MM) / _STEP_MM + 0.5, 0, 1)
+    window *= sample(visit, there, order=0).any(axis=1)[:, None]  # outside the field of view
+    return diffuse(mesh, (window * (after - before)).sum(axis=1) * _STEP_MM, 3)
+
+
+def _turning_point(profiles: np.ndarray) -> np.ndarray:
+    """The depth of the valley past which a falling profile belongs to the next bank."""
+    ahead, depths = profiles[:, _DEPTHS_MM >= 0], _DEPTHS_MM[_DEPTHS_MM >= 0]
+    turned = np.logical_or.accumulate(ahead - np.minimum.accumulate(ahead, axis=1) > _TURN, axis=1)
+    return np.where(turned[:, -1], depths[np.where(turned, np.inf, ahead).argmin(axis=1)], np.inf)
+
+
+def _moved(mesh: Mesh, shift_mm: np.ndarray, white: Mesh | None) -> Mesh:
+    shift_mm = shift_mm.clip(-_LONGEST_SHIFT_MM, _LONGEST_SHIFT_MM)
+    return deform(mesh, shift_mm, np.full(len(shift_mm), 1.5), _FREE, 9, 1.0 * (shift_mm != 0), white)

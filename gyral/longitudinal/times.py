@@ -1,0 +1,81 @@
+"""When a person's visits took place."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from gyral.dataset.files import read_json
+from gyral.dataset.tables import Table, label_key, read_table
+from gyral.errors import InputError
+
+_DAYS_PER_YEAR = 365.25
+_YEARS_PER = {"day": 1 / _DAYS_PER_YEAR, "week": 7 / _DAYS_PER_YEAR, "month": 1 / 12}
+_USUAL_COLUMNS = ("years", "months", "weeks", "days", "acq_time", "age")
+
+
+class UnknownTimesError(InputError):
+    """No table gives every visit a time of its own."""
+
+
+def visit_years(
+    folder: Path, sessions: Sequence[str], source: Path | None = None, column: str | None = None
+) -> dict[str, float]:
+    """Years since the first visit, by session label. `folder` is the participant's raw one."""
+    own = folder / f"{folder.name}_sessions.tsv"
+    tables = [read_table(path) for path in _tables_of(source, own)]
+    names = [column] if column else list(_USUAL_COLUMNS)
+    reason = f"there is no column {' or '.join(names)} in {(source or own).name}"
+    found = [(table, name) for name in names for table in tables if table.find(name)]
+    if (source or column) and tables and not found:
+        raise InputError(f"{reason.capitalize()}; correct longitudinal.time_column.")
+    for table, name in found:
+        known = _times_of(table, name, folder.name)
+        years = np.array([known.get(label_key(label, "ses"), np.nan) for label in sessions])
+        if missing := [label for label, at in zip(sessions, years, strict=True) if np.isnan(at)]:
+            reason = f"{table.path.name} has no {name} for ses-{missing[0]}"
+        elif np.ptp(years) == 0:
+            reason = f"all visits have the same {name} in {table.path.name}"
+        else:
+            return dict(zip(sessions, np.round(years - years.min(), 6).tolist(), strict=True))
+    raise UnknownTimesError(reason if tables else f"there is no {own.name}")
+
+
+def _tables_of(source: Path | None, own: Path) -> list[Path]:
+    if source is not None and source.suffix != ".json":
+        return [source]
+    named = read_json(source).get("participants", []) if source else []
+    paths = [named] if isinstance(named, str) else named
+    return [(source or own).parent / path for path in paths] + [own] * own.exists()
+
+
+def _times_of(table: Table, name: str, participant: str) -> dict[str, float]:
+    if not table.find("session_id"):
+        return {}  # a table with a row per person
+    people = table.text("participant_id") if table.find("participant_id") else None
+    rows = zip(table.text("session_id"), _as_years(table, name), strict=True)
+    times: dict[str, float] = {}
+    for row, (session, years) in enumerate(rows):
+        if session and (people is None or label_key(people[row] or "") == label_key(participant)):
+            if label_key(session, "ses") in times:
+                raise InputError(f"{table.path} lists {participant} {session} twice; remove one.")
+            times[label_key(session, "ses")] = years
+    return times
+
+
+def _as_years(table: Table, name: str) -> list[float]:
+    cells = table.text(name)
+    if not any(re.match(r"\d{4}-\d\d-", cell or "") for cell in cells):
+        sidecar = table.path.with_suffix(".json")
+        inherited = table.path.parents[1] / "sessions.json"
+        described = next((read_json(path) for path in (sidecar, inherited) if path.exists()), {})
+        unit = f"{described.get(table.find(name), {}).get('Units') or name}".lower()
+        factor = next((years for word, years in _YEARS_PER.items() if word in unit), 1.0)
+        return (table.numbers(name) * factor).tolist()
+    try:
+        dates = [cell and datetime.fromisoformat(cell).replace(tzinfo=UTC) for cell in cells]
+    except ValueError as error:
+        raise InputError(f"{table.path}, column {name}: {error}; write 2024-03-31.") from None
+    return [date.timestamp() / 86_400 / _DAYS_PER_YEAR if date else np.nan for date in dates]

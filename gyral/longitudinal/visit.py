@@ -1,0 +1,135 @@
+"""Bringing a visit into agreement with the person's template, in position and in intensity.
+
+The visit is not resampled. Its bias and its tissue levels are read at the places where the
+template has pure tissue, so that no visit decides for itself what pure tissue is.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gyral.anatomy.intensity import Levels
+from gyral.anatomy.spatial import Registration
+from gyral.errors import ProcessingError
+from gyral.longitudinal.warp import small_warp
+from gyral.volume.bias import local_mean, on_grid
+from gyral.volume.filters import gaussian
+from gyral.volume.image import Volume
+from gyral.volume.morphology import dilate, erode
+from gyral.volume.resample import resample, sample
+from gyral.volume.transforms import Chain, Warp, invert, map_points
+
+_LEVEL_SIGMA_MM = 5.0
+_BIAS_SIGMA_MM = 10.0
+_CHANGED_SHARE = 0.25  # of the grey-white contrast: a larger difference is disease, not bias
+_FEWEST_SAMPLES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Person:
+    """The segmented template; the three share a grid."""
+
+    image: Volume
+    normalised: Volume
+    """CSF, GM and WM are 1, 2 and 3."""
+    mask: np.ndarray
+    levels: Levels
+
+    @cached_property
+    def local_levels(self) -> Volume:
+        """The intensities of grey and of white matter that its segmentation used: two channels."""
+        grey, white = (
+            local_mean(
+                self.image,
+                self.mask & (np.abs(self.normalised.data - centre) < 0.04),
+                _LEVEL_SIGMA_MM,
+                level,
+            )
+            for centre, level in ((2, self.levels.gm), (3, self.levels.wm))
+        )
+        return grey.like(np.stack([grey.data, white.data], axis=-1))
+
+    def on_tissue_scale(self, image: Volume, to_person: Chain = ()) -> Volume:
+        """An image with the template's intensities, with CSF, GM and WM at 1, 2 and 3."""
+        points = map_points(to_person, image.grid.points())
+        grey, white = np.moveaxis(sample(self.local_levels, points, clamp=True), -1, 0)
+        data, csf = image.data, np.float32(self.levels.csf)
+        scaled = 2 + (data - grey) / np.where(data < grey, grey - csf, white - grey)
+        if csf > 0.1 * self.levels.gm:
+            scaled = np.where(data < csf, data / csf, scaled)
+        return image.like(scaled.clip(0, 6))
+
+
+@dataclass(frozen=True)
+class Matched:
+    image: Volume
+    """The visit on its own grid, with the template's shading and tissue levels."""
+    normalised: Volume
+    registration: Registration
+    """Between the person's template and the visit: a smooth warp and the matrix."""
+    contrast_ratio: float
+    """Its grey-white contrast over the template's, before they were matched."""
+
+
+def match_visit(person: Person, image: Volume, levels: Levels, matrix: np.ndarray) -> Matched:
+    """`image` is bias-corrected by itself, and `matrix` maps the template's points to it."""
+    fixed = person.image
+    moving = resample(image.like(_rescaled(image.data, levels, person.levels)), fixed.grid, matrix)
+    region = fixed.like(dilate(person.mask, fixed.voxel_mm, 2.0) & (moving.data != 0))
+    top = np.float32(person.levels.wm)
+    warp = small_warp(*(one.like((one.data / top).clip(0, 1.1)) for one in (fixed, moving)), region)
+    registration = both_ways(warp, matrix)
+    bias, own, theirs = _paired_levels(person, image, registration.template_to_scan)
+    even = image.data / on_grid(Volume(bias.data, matrix @ bias.affine), image.grid)
+    matched = image.like(_rescaled(even, own, theirs))
+    return Matched(
+        matched,
+        person.on_tissue_scale(matched, np.linalg.inv(matrix)),
+        registration,
+        (1 - own.gm / own.wm) / (1 - theirs.gm / theirs.wm),
+    )
+
+
+def both_ways(warp: Warp, matrix: np.ndarray) -> Registration:
+    return Registration([warp, matrix], [np.linalg.inv(matrix), invert(warp, tolerance_mm=0.005)])
+
+
+def _rescaled(data: np.ndarray, own: Levels, wanted: Levels) -> np.ndarray:
+    def knots(levels: Levels) -> list[float]:
+        return [levels.csf, levels.gm, levels.wm, 20 * levels.wm]
+
+    start = [0.0] if min(own.csf, wanted.csf) > 0 else []
+    return np.interp(data, start + knots(own), start + knots(wanted)).astype(np.float32)
+
+
+def _paired_levels(person: Person, image: Volume, to_visit: Chain) -> tuple[Volume, Levels, Levels]:
+    """The visit's bias against the template, then the levels of both in the same voxels."""
+    fixed, tissue, voxel_mm = person.image, person.normalised.data, person.image.voxel_mm
+    moved = np.zeros(fixed.shape, np.float32)
+    points = map_points(to_visit, fixed.grid.points()[person.mask])
+    moved[person.mask] = sample(image, points, order=3) * (sample(image, points, order=0) != 0)
+    seen, smooth = moved != 0, gaussian(tissue, 0.7 / voxel_mm)
+    white = seen & erode((smooth > 2.7) & (smooth < 3.4), voxel_mm, 1.5)
+    grey = seen & erode(np.abs(smooth - 2) < 0.3, np.ones(3), 1.0)
+    fluid = seen & erode(smooth < 1.3, np.ones(3), 1.0) & erode(person.mask, voxel_mm, 8.0)
+    if min(white.sum(), grey.sum()) < _FEWEST_SAMPLES:
+        raise ProcessingError("The visit and the person's template share too little pure tissue.")
+
+    ratio = moved / np.maximum(fixed.data, 1e-3 * person.levels.wm)
+    bias = local_mean(fixed.like(ratio), white, 2 * _BIAS_SIGMA_MM, float(np.median(ratio[white])))
+    limit = _CHANGED_SHARE * (1 - person.levels.gm / person.levels.wm)
+    field = on_grid(bias, fixed.grid)
+    for _ in range(2):
+        rest = ratio / field
+        weight = white / (1 + ((rest - 1) / np.float32(limit)) ** 4)
+        bias = bias.like(bias.data * local_mean(fixed.like(rest), weight, _BIAS_SIGMA_MM, 1).data)
+        field = on_grid(bias, fixed.grid)
+
+    def levels_of(data: np.ndarray) -> Levels:
+        gm, wm = (float(np.median(data[where])) for where in (grey, white))
+        if fluid.sum() < _FEWEST_SAMPLES:  # slit ventricles or coarse voxels: no pure fluid
+            return Levels(gm * person.levels.csf / person.levels.gm, gm, wm)
+        return Levels(float(np.median(data[fluid])), gm, wm)
+
+    return bias, levels_of(moved / field), levels_of(fixed.data)
