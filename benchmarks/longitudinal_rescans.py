@@ -24,6 +24,7 @@ from gyral.dataset.records import read_records
 from gyral.dataset.tables import write_table
 from gyral.simulate.rescan import rescan, shrinkage, thinned
 from gyral.volume.image import Volume
+from gyral.volume.morphology import erode
 from gyral.volume.resample import resample
 
 ORDERS = {"forward": "ABC", "reversed": "CBA", "independent": "AB"}
@@ -35,8 +36,9 @@ def simulate(data: Path) -> dict[str, Volume]:
     image = load_volume(data / "study/sub-aomic/anat/sub-aomic_T1w.nii.gz").canonical()
     image = image.cropped(image.data > 0.3 * image.data.max(), 12)
     labels = resample(load_labels(reference / "aparc+aseg.nii.gz"), image.grid, order=0)
+    # Pure tissue: much of a young ventricle is wall and plexus.
     white, grey, fluid = (
-        float(np.median(image.data[where]))
+        float(np.median(image.data[erode(where, image.voxel_mm, 1.5)]))
         for where in (among(labels.data, WHITE), labels.data > 1000, among(labels.data, (4, 43)))
     )
     meshes = [load_mesh(reference / f"hemi-L_{kind}.surf.gii") for kind in ("white", "pial")]

@@ -1,7 +1,7 @@
 """A visit's white and pial surfaces, from those of the person's template.
 
 Each vertex moves by the boundary shift (Freeborough and Fox 1997, IEEE Trans Med Imaging 16:623):
-the difference between visit and template, summed along the normal on the tissue scale. Blur
+the difference between visit and template, summed along the normal, over the contrast. Blur
 spreads a change but keeps that sum, so it also holds in sulci narrower than a voxel, and no visit
 makes a choice of its own between two candidate edges.
 """
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gyral.longitudinal.visit import Person
 from gyral.surface.deformation import Stiffness, deform
 from gyral.surface.mesh import Mesh, lengths
 from gyral.surface.proximity import free_room
@@ -36,14 +37,12 @@ class Followed:
     """True where a boundary moved further than can be followed."""
 
 
-def follow_cortex(
-    white: Mesh, pial: Mesh, template: Volume, visit: Volume, to_visit: Chain
-) -> Followed:
-    """The meshes lie in `template`. In both images CSF, GM and WM are 1, 2 and 3."""
+def follow_cortex(white: Mesh, pial: Mesh, person: Person, visit: Volume, to_visit: Chain) -> Followed:
+    """The meshes are the template's, and `visit` has been given its intensities."""
     height = lengths(pial.vertices - white.vertices)
     mobility = np.clip(2 * height - 0.6, 0, 1)  # the medial wall has no boundary to follow
-    inner = mobility * _shift(white, template, visit, to_visit, height / 2, inwards=True)
-    outer = mobility * _shift(pial, template, visit, to_visit, height / 2, inwards=False)
+    inner = mobility * _shift(white, person, visit, to_visit, height / 2, inwards=True)
+    outer = mobility * _shift(pial, person, visit, to_visit, height / 2, inwards=False)
     beyond = np.maximum(np.abs(inner), np.abs(outer)) > _LONGEST_SHIFT_MM
     # Neither takes more than its part of the cortex, so they cannot cross.
     moved_white = _moved(white, np.minimum(inner, 0.4 * height), None)
@@ -58,7 +57,7 @@ def follow_cortex(
 
 def _shift(
     mesh: Mesh,
-    template: Volume,
+    person: Person,
     visit: Volume,
     to_visit: Chain,
     into_cortex_mm: np.ndarray,
@@ -68,10 +67,11 @@ def _shift(
     normals, sign = mesh.vertex_normals(), -1 if inwards else 1
     points = mesh.vertices[:, None] + sign * _DEPTHS_MM[:, None] * normals[:, None]
     points = points.astype(np.float32)
-    limits = (1.7, 3.4) if inwards else (0.6, 2.3)  # wide enough not to rectify the noise
-    before = sample(template, points, order=3, clamp=True).clip(*limits)
+    grey, bright = sample(person.local_levels, mesh.vertices, clamp=True).T
+    contrast = (bright - grey if inwards else grey - person.levels.csf)[:, None]
     there = map_points(to_visit, points)
-    after = sample(visit, there, order=3, clamp=True).clip(*limits)
+    gain = sample(visit, there, order=3, clamp=True) - sample(person.image, points, 3, clamp=True)
+    before = sample(person.normalised, points, clamp=True)
     room = free_room(mesh.vertices, normals)[:, int(inwards)]
     end_mm = np.minimum(
         _turning_point(sign * diffuse(mesh, before, 1)), np.where(room < _FACING_MM, room / 2, 9)
@@ -79,7 +79,7 @@ def _shift(
     window = np.clip((end_mm[:, None] - _DEPTHS_MM) / _STEP_MM + 0.5, 0, 1)
     window *= np.clip((into_cortex_mm[:, None] + _DEPTHS_MM) / _STEP_MM + 0.5, 0, 1)
     window *= sample(visit, there, order=0).any(axis=1)[:, None]  # outside the field of view
-    return diffuse(mesh, (window * (after - before)).sum(axis=1) * _STEP_MM, 3)
+    return diffuse(mesh, (window * (gain / contrast).clip(-1, 1)).sum(axis=1) * _STEP_MM, 3)
 
 
 def _turning_point(profiles: np.ndarray) -> np.ndarray:

@@ -32,12 +32,13 @@ def follow_nuclei(
     visit_labels: np.ndarray,
     registration: Registration,
 ) -> np.ndarray:
-    """`visit_labels` with the template's deep structures. The images are on the tissue scale."""
+    """`visit_labels` with the template's deep structures. The images have like intensities."""
     deep, voxel_mm = among(template_labels.data, _STRUCTURES), float(template.voxel_mm.max())
     fixed, labels = (v.cropped(deep, int(_MARGIN_MM / voxel_mm)) for v in (template, template_labels))
     moving = resample(visit, fixed.grid, registration.template_to_scan, order=3)
+    white = np.median(fixed.data[among(labels.data, regions.WHITE)])
     fine = small_warp(
-        *(one.like(gaussian(one.data.clip(0.7, 3.3), _BLUR_VOXELS)) for one in (fixed, moving)),
+        *(one.like(gaussian((one.data / white).clip(0, 1.15), _BLUR_VOXELS)) for one in (fixed, moving)),
         fixed.like(moving.data != 0),
         [Level(voxel_mm, _ITERATIONS, _SIGMA_MM / voxel_mm, 0.0)],
     )

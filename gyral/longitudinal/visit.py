@@ -1,7 +1,8 @@
 """Bringing a visit into agreement with the person's template, in position and in intensity.
 
 The visit is not resampled. Its bias and its tissue levels are read at the places where the
-template has pure tissue, so that no visit decides for itself what pure tissue is.
+template has pure tissue, so that no visit decides for itself what pure tissue is. Change is read from
+images that are not denoised: how much a filter rounds an edge depends on the scan's noise.
 """
 
 from dataclasses import dataclass
@@ -23,25 +24,30 @@ from gyral.volume.transforms import Chain, Warp, invert, map_points
 _LEVEL_SIGMA_MM = 5.0
 _BIAS_SIGMA_MM = 10.0
 _CHANGED_SHARE = 0.25  # of the grey-white contrast: a larger difference is disease, not bias
+_FLAT = 0.03
 _FEWEST_SAMPLES = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Person:
-    """The segmented template; the three share a grid."""
+    """The segmented template; all parts share a grid."""
 
     image: Volume
+    """Bias-corrected, not denoised."""
+    denoised: Volume
     normalised: Volume
     """CSF, GM and WM are 1, 2 and 3."""
     mask: np.ndarray
     levels: Levels
+    bias: Volume
+    """What the mean of the corrected visits was still divided by; on a grid of its own."""
 
     @cached_property
     def local_levels(self) -> Volume:
         """The intensities of grey and of white matter that its segmentation used: two channels."""
         grey, white = (
             local_mean(
-                self.image,
+                self.denoised,
                 self.mask & (np.abs(self.normalised.data - centre) < 0.04),
                 _LEVEL_SIGMA_MM,
                 level,
@@ -50,7 +56,7 @@ class Person:
         )
         return grey.like(np.stack([grey.data, white.data], axis=-1))
 
-    def on_tissue_scale(self, image: Volume, to_person: Chain = ()) -> Volume:
+    def on_tissue_scale(self, image: Volume, to_person: Chain) -> Volume:
         """An image with the template's intensities, with CSF, GM and WM at 1, 2 and 3."""
         points = map_points(to_person, image.grid.points())
         grey, white = np.moveaxis(sample(self.local_levels, points, clamp=True), -1, 0)
@@ -66,26 +72,30 @@ class Matched:
     image: Volume
     """The visit on its own grid, with the template's shading and tissue levels."""
     normalised: Volume
+    """Denoised, and on the tissue scale."""
     registration: Registration
     """Between the person's template and the visit: a smooth warp and the matrix."""
     contrast_ratio: float
     """Its grey-white contrast over the template's, before they were matched."""
 
 
-def match_visit(person: Person, image: Volume, levels: Levels, matrix: np.ndarray) -> Matched:
-    """`image` is bias-corrected by itself, and `matrix` maps the template's points to it."""
-    fixed = person.image
+def match_visit(
+    person: Person, image: Volume, denoised: Volume, levels: Levels, matrix: np.ndarray
+) -> Matched:
+    """The images share a grid and a bias correction; `matrix` maps the template's points there."""
+    fixed, shared = person.image, _field_on(image, person.bias, matrix)
+    image, denoised = image.like(image.data / shared), denoised.like(denoised.data / shared)
     moving = resample(image.like(_rescaled(image.data, levels, person.levels)), fixed.grid, matrix)
     region = fixed.like(dilate(person.mask, fixed.voxel_mm, 2.0) & (moving.data != 0))
     top = np.float32(person.levels.wm)
     warp = small_warp(*(one.like((one.data / top).clip(0, 1.1)) for one in (fixed, moving)), region)
     registration = both_ways(warp, matrix)
     bias, own, theirs = _paired_levels(person, image, registration.template_to_scan)
-    even = image.data / on_grid(Volume(bias.data, matrix @ bias.affine), image.grid)
-    matched = image.like(_rescaled(even, own, theirs))
+    field = _field_on(image, bias, matrix)
+    matched, quiet = (one.like(_rescaled(one.data / field, own, theirs)) for one in (image, denoised))
     return Matched(
         matched,
-        person.on_tissue_scale(matched, np.linalg.inv(matrix)),
+        person.on_tissue_scale(quiet, np.linalg.inv(matrix)),
         registration,
         (1 - own.gm / own.wm) / (1 - theirs.gm / theirs.wm),
     )
@@ -93,6 +103,10 @@ def match_visit(person: Person, image: Volume, levels: Levels, matrix: np.ndarra
 
 def both_ways(warp: Warp, matrix: np.ndarray) -> Registration:
     return Registration([warp, matrix], [np.linalg.inv(matrix), invert(warp, tolerance_mm=0.005)])
+
+
+def _field_on(image: Volume, field: Volume, matrix: np.ndarray) -> np.ndarray:
+    return on_grid(Volume(field.data, matrix @ field.affine), image.grid)
 
 
 def _rescaled(data: np.ndarray, own: Levels, wanted: Levels) -> np.ndarray:
@@ -112,6 +126,8 @@ def _paired_levels(person: Person, image: Volume, to_visit: Chain) -> tuple[Volu
     seen, smooth = moved != 0, gaussian(tissue, 0.7 / voxel_mm)
     white = seen & erode((smooth > 2.7) & (smooth < 3.4), voxel_mm, 1.5)
     grey = seen & erode(np.abs(smooth - 2) < 0.3, np.ones(3), 1.0)
+    # Where blur leaves the intensity as it is, visits of unlike sharpness still agree.
+    grey &= np.abs(gaussian(smooth, 1.2 / voxel_mm) - smooth) < _FLAT
     fluid = seen & erode(smooth < 1.3, np.ones(3), 1.0) & erode(person.mask, voxel_mm, 8.0)
     if min(white.sum(), grey.sum()) < _FEWEST_SAMPLES:
         raise ProcessingError("The visit and the person's template share too little pure tissue.")
@@ -120,9 +136,10 @@ def _paired_levels(person: Person, image: Volume, to_visit: Chain) -> tuple[Volu
     bias = local_mean(fixed.like(ratio), white, 2 * _BIAS_SIGMA_MM, float(np.median(ratio[white])))
     limit = _CHANGED_SHARE * (1 - person.levels.gm / person.levels.wm)
     field = on_grid(bias, fixed.grid)
-    for _ in range(2):
+    for _ in range(3):
         rest = ratio / field
-        weight = white / (1 + ((rest - 1) / np.float32(limit)) ** 4)
+        rest[grey] /= np.median(rest[grey]) / np.median(rest[white])  # contrast is not bias
+        weight = (white | grey) / (1 + ((rest - 1) / np.float32(limit)) ** 4)
         bias = bias.like(bias.data * local_mean(fixed.like(rest), weight, _BIAS_SIGMA_MM, 1).data)
         field = on_grid(bias, fixed.grid)
 
