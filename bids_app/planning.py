@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from bids_app.validator import validate_participants
 from gyral.dataset.derivatives import check_outside_input
 from gyral.dataset.images import load_grid
 from gyral.dataset.inputs import index_images, parse_name, read_sessions
+from gyral.dataset.scans import Session
 from gyral.errors import (
     GyralError,
     MissingInputError,
@@ -24,6 +25,7 @@ from workflows.engine.execute import cause_of
 from workflows.engine.graph import Graph, Scope
 from workflows.engine.plan import Plan, make_plan
 from workflows.engine.store import Store
+from workflows.longitudinal.earlier import discard_template, outdated_visits, recomputation_note
 from workflows.participant import NoAnatomyError, build_participant
 
 log = logging.getLogger(__name__)
@@ -70,13 +72,27 @@ def _own_settings(request: Request, study: Settings, store: Store) -> Settings:
     return with_flags(settings, ["surface.enabled=false"])
 
 
+def _make_plan(
+    request: Request, sessions: Sequence[Session], settings: Settings, store: Store
+) -> Plan:
+    def plan_for(chosen: Collection[str]) -> Plan:
+        graph = build_participant(store.subject, sessions, chosen, settings)
+        return make_plan(graph, store, request.rerun)
+
+    plan = plan_for(request.sessions)
+    if earlier := outdated_visits(plan):
+        if request.sessions:  # or their results would be removed and not made again
+            plan = plan_for({*request.sessions, *earlier})
+        plan.graph.note(recomputation_note(plan, earlier))
+    return plan
+
+
 def _plan_one(request: Request, study: Settings, subject: str, images: list[Path]) -> Participant:
     store = Store(request.out_dir, work_root(request, study) / f"sub-{subject}", subject)
     try:
         settings = _own_settings(request, study, store)
         sessions = read_sessions(request.bids_dir, subject, images)
-        graph = build_participant(subject, sessions, request.sessions, settings)
-        plan = make_plan(graph, store, request.rerun)
+        plan = _make_plan(request, sessions, settings, store)
         for path in () if request.dry_run else plan.input_files():
             if path.name.endswith((".nii", ".nii.gz")):
                 load_grid(path)  # a bad header is reported now, not minutes into the run
@@ -114,6 +130,8 @@ def plan_participants(
         raise UsageError(f"--rerun knows no {unknown[0]}; choose from {', '.join(sorted(names))}.")
     if not (request.dry_run or study.run.skip_bids_validation):
         _validate(request.bids_dir, participants, study.run.validator_config)
+    for one in () if request.dry_run else participants:
+        discard_template(one.plan)
     return participants
 
 

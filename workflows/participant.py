@@ -30,9 +30,14 @@ def build_participant(
 ) -> Graph:
     """`chosen` holds the session labels to process; empty means all."""
     from workflows.anatomical.graph import build_anatomy
+    from workflows.longitudinal.graph import Longitudinal, is_longitudinal
 
     graph, stages = Graph(Scope(subject)), settings.run.stages
     anatomies: dict[str | None, Anatomy] = {}
+    selected = [session for session in sessions if not chosen or session.session in chosen]
+    together = None
+    if selected and is_longitudinal(sessions, settings):
+        together = Longitudinal(graph, sessions, settings)
 
     def anatomy_for(session: Session) -> Anatomy:
         source = _nearest_with_t1w(session, sessions)
@@ -42,12 +47,14 @@ def build_participant(
             )
         if source.session not in anatomies:
             visit = graph.branch(session=source.session)
-            anatomies[source.session] = made = build_anatomy(visit, source, settings)
-            if settings.run.write_roiwise:
+            made = (
+                together.add_visit(source) if together else build_anatomy(visit, source, settings)
+            )
+            anatomies[source.session] = made
+            if settings.run.write_roiwise and made.volumes is not None:
                 visit.add(write_roiwise, made.volumes, made.morph)
         return anatomies[source.session]
 
-    selected = [session for session in sessions if not chosen or session.session in chosen]
     if not sessions:
         _nearest_with_t1w(Session(subject, None), sessions)
     elif not selected:
@@ -72,4 +79,6 @@ def build_participant(
             build_functional(functional, session, anatomy_for(session), settings)
         else:
             functional.skip("Function", "not requested." if session.bold else "there is no BOLD.")
+    if together:
+        together.add_change()
     return graph

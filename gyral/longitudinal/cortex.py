@@ -16,6 +16,7 @@ from gyral.surface.mesh import Mesh, lengths
 from gyral.surface.proximity import free_room
 from gyral.surface.smoothing import diffuse
 from gyral.volume.image import Volume
+from gyral.volume.morphology import dilate
 from gyral.volume.resample import sample
 from gyral.volume.transforms import Chain, map_points
 
@@ -37,12 +38,26 @@ class Followed:
     """True where a boundary moved further than can be followed."""
 
 
-def follow_cortex(white: Mesh, pial: Mesh, person: Person, visit: Volume, to_visit: Chain) -> Followed:
-    """The meshes are the template's, and `visit` has been given its intensities."""
+def follow_cortex(
+    white: Mesh,
+    pial: Mesh,
+    person: Person,
+    visit: Volume,
+    to_visit: Chain,
+    lesions: Volume | None = None,
+) -> Followed:
+    """The meshes are the template's, and `visit` has been given its intensities.
+
+    Beside `lesions`, a mask in the template, the white surface follows only `to_visit`: a
+    lesion that grows there would pass for cortex.
+    """
     height = lengths(pial.vertices - white.vertices)
     mobility = np.clip(2 * height - 0.6, 0, 1)  # the medial wall has no boundary to follow
     inner = mobility * _shift(white, person, visit, to_visit, height / 2, inwards=True)
     outer = mobility * _shift(pial, person, visit, to_visit, height / 2, inwards=False)
+    if lesions is not None:
+        near = lesions.like(dilate(lesions.data, lesions.voxel_mm, 2.0))
+        inner *= 1 - sample(near, white.vertices)
     beyond = np.maximum(np.abs(inner), np.abs(outer)) > _LONGEST_SHIFT_MM
     # Neither takes more than its part of the cortex, so they cannot cross.
     moved_white = _moved(white, np.minimum(inner, 0.4 * height), None)
@@ -78,7 +93,7 @@ def _shift(
     )
     window = np.clip((end_mm[:, None] - _DEPTHS_MM) / _STEP_MM + 0.5, 0, 1)
     window *= np.clip((into_cortex_mm[:, None] + _DEPTHS_MM) / _STEP_MM + 0.5, 0, 1)
-    window *= sample(visit, there, order=0).any(axis=1)[:, None]  # outside the field of view
+    window *= sample(visit, there, order=0) != 0  # outside the field of view
     return diffuse(mesh, (window * (gain / contrast).clip(-1, 1)).sum(axis=1) * _STEP_MM, 3)
 
 
@@ -91,4 +106,6 @@ def _turning_point(profiles: np.ndarray) -> np.ndarray:
 
 def _moved(mesh: Mesh, shift_mm: np.ndarray, white: Mesh | None) -> Mesh:
     shift_mm = shift_mm.clip(-_LONGEST_SHIFT_MM, _LONGEST_SHIFT_MM)
-    return deform(mesh, shift_mm, np.full(len(shift_mm), 1.5), _FREE, 9, 1.0 * (shift_mm != 0), white)
+    return deform(
+        mesh, shift_mm, np.full(len(shift_mm), 1.5), _FREE, 9, 1.0 * (shift_mm != 0), white
+    )

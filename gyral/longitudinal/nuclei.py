@@ -34,14 +34,17 @@ def follow_nuclei(
 ) -> np.ndarray:
     """`visit_labels` with the template's deep structures. The images have like intensities."""
     deep, voxel_mm = among(template_labels.data, _STRUCTURES), float(template.voxel_mm.max())
-    fixed, labels = (v.cropped(deep, int(_MARGIN_MM / voxel_mm)) for v in (template, template_labels))
+    fixed, labels = (
+        v.cropped(deep, int(_MARGIN_MM / voxel_mm)) for v in (template, template_labels)
+    )
     moving = resample(visit, fixed.grid, registration.template_to_scan, order=3)
     white = np.median(fixed.data[among(labels.data, regions.WHITE)])
-    fine = small_warp(
-        *(one.like(gaussian((one.data / white).clip(0, 1.15), _BLUR_VOXELS)) for one in (fixed, moving)),
-        fixed.like(moving.data != 0),
-        [Level(voxel_mm, _ITERATIONS, _SIGMA_MM / voxel_mm, 0.0)],
+    target, source = (
+        one.like(gaussian((one.data / white).clip(0, 1.15), _BLUR_VOXELS))
+        for one in (fixed, moving)
     )
+    level = Level(voxel_mm, _ITERATIONS, _SIGMA_MM / voxel_mm, 0.0)
+    fine = small_warp(target, source, fixed.like(moving.data != 0), [level])
     chain = [fine, *registration.template_to_scan]
     volumes_ml = jacobian_determinant(chain, labels.grid) * labels.grid.voxel_ml
 

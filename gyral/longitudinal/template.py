@@ -144,7 +144,7 @@ def _to_mean_shape(
 def centred(warps: Sequence[Warp]) -> list[Warp]:
     """Warps from one template, restated for the template in which they average to nothing."""
     grid = warps[0].grid
-    back = invert(Warp(sum(w.displacement for w in warps) / np.float32(len(warps)), grid.affine))
+    back = invert(Warp(np.asarray(sum(w.displacement for w in warps) / len(warps)), grid.affine))
     points = grid.points() + back.displacement
     return [Warp(back.displacement + warp.at(points), grid.affine) for warp in warps]
 

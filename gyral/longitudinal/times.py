@@ -71,7 +71,7 @@ def _as_years(table: Table, name: str) -> list[float]:
         sidecar = table.path.with_suffix(".json")
         inherited = table.path.parents[1] / "sessions.json"
         described = next((read_json(path) for path in (sidecar, inherited) if path.exists()), {})
-        unit = f"{described.get(table.find(name), {}).get('Units') or name}".lower()
+        unit = f"{described.get(table.find(name) or name, {}).get('Units') or name}".lower()
         factor = next((years for word, years in _YEARS_PER.items() if word in unit), 1.0)
         return (table.numbers(name) * factor).tolist()
     try:

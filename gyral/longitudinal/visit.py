@@ -1,8 +1,8 @@
 """Bringing a visit into agreement with the person's template, in position and in intensity.
 
 The visit is not resampled. Its bias and its tissue levels are read at the places where the
-template has pure tissue, so that no visit decides for itself what pure tissue is. Change is read from
-images that are not denoised: how much a filter rounds an edge depends on the scan's noise.
+template has pure tissue, so that no visit decides for itself what pure tissue is.
+Change is read before denoising, which rounds an edge the more, the noisier the scan is.
 """
 
 from dataclasses import dataclass
@@ -88,11 +88,14 @@ def match_visit(
     moving = resample(image.like(_rescaled(image.data, levels, person.levels)), fixed.grid, matrix)
     region = fixed.like(dilate(person.mask, fixed.voxel_mm, 2.0) & (moving.data != 0))
     top = np.float32(person.levels.wm)
-    warp = small_warp(*(one.like((one.data / top).clip(0, 1.1)) for one in (fixed, moving)), region)
+    target, source = (one.like((one.data / top).clip(0, 1.1)) for one in (fixed, moving))
+    warp = small_warp(target, source, region)
     registration = both_ways(warp, matrix)
     bias, own, theirs = _paired_levels(person, image, registration.template_to_scan)
     field = _field_on(image, bias, matrix)
-    matched, quiet = (one.like(_rescaled(one.data / field, own, theirs)) for one in (image, denoised))
+    matched, quiet = (
+        one.like(_rescaled(one.data / field, own, theirs)) for one in (image, denoised)
+    )
     return Matched(
         matched,
         person.on_tissue_scale(quiet, np.linalg.inv(matrix)),

@@ -10,12 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from gyral.anatomy.locate import shrink
+from gyral.anatomy.spatial import Registration
 from gyral.volume import fields
 from gyral.volume.filters import gaussian
 from gyral.volume.image import Volume
 from gyral.volume.register import Level, unfold
 from gyral.volume.resample import resample
-from gyral.volume.transforms import Warp
+from gyral.volume.transforms import Warp, as_warp
 
 SMOOTH_LEVELS = (Level(4.0, 20, 1.5, 0.6), Level(2.0, 12, 2.5, 0.7))
 _FLAT_SHARE = 0.05  # of the mean squared gradient: flatter places follow their surroundings
@@ -38,6 +39,21 @@ def small_warp(
     if warp is None:
         raise ValueError("a registration needs at least one level")
     return unfold(warp)
+
+
+def chained(first: Registration, second: Registration) -> Registration:
+    """From a template to an image, and on to a further one, as one [warp, matrix] and its inverse.
+
+    `first` has that form too; `second` ends in its matrix, with or without a warp before it.
+    """
+    (warp, inner), outer = first.template_to_scan, second.template_to_scan[-1]
+    assert isinstance(warp, Warp) and not isinstance(inner, Warp) and not isinstance(outer, Warp)
+    forward = [*first.template_to_scan, *second.template_to_scan[:-1], np.linalg.inv(inner)]
+    backward = [inner, *second.scan_to_template[1:], *first.scan_to_template]
+    return Registration(
+        [as_warp(forward, warp.grid), outer @ inner],
+        [np.linalg.inv(outer @ inner), as_warp(backward, warp.grid)],
+    )
 
 
 def _settle(

@@ -15,6 +15,7 @@ from gyral.settings.diffusion import DiffusionOptions
 from gyral.settings.distortion import DistortionOptions
 from gyral.settings.functional import FunctionalOptions
 from gyral.settings.lesions import LesionOptions
+from gyral.settings.longitudinal import LongitudinalOptions
 from gyral.settings.quality import QualityOptions
 from gyral.settings.run import RunOptions
 from gyral.settings.surface import SurfaceOptions
@@ -31,6 +32,8 @@ class Settings(Options):
     """T2w and FLAIR images, white-matter hyperintensities, strokes and tumours."""
     surface: SurfaceOptions = SurfaceOptions()
     """Cortical surfaces and their measures."""
+    longitudinal: LongitudinalOptions = LongitudinalOptions()
+    """People with several visits."""
     distortion: DistortionOptions = DistortionOptions()
     """Susceptibility correction and alignment of diffusion and functional scans."""
     diffusion: DiffusionOptions = DiffusionOptions()

@@ -52,7 +52,10 @@ class _Series:
         row = dict(zip((f"ses-{label}" for label in self.visits), values, strict=True))
         row |= {"change": change.difference, "change_percent": change.percent(change.difference)}
         if change.per_year is not None:
-            row |= {"per_year": change.per_year, "percent_per_year": change.percent(change.per_year)}
+            row |= {
+                "per_year": change.per_year,
+                "percent_per_year": change.percent(change.per_year),
+            }
         return {name: round(float(value), 5) for name, value in row.items()}
 
     def maps(self, change: Change) -> list[tuple[str, np.ndarray, dict[str, Any]]]:
@@ -150,7 +153,9 @@ def _volume_maps(job: Job, series: _Series) -> None:
             path = job.output(f"space-{SPACE}_{name.format(kind)}.nii.gz", **sidecar)
             save_volume(images[0].like(data), path)
         if "GM" in name:
-            grey = smooth(images[0].like(change.difference), _SHOWN_FWHM_MM["volume"])
+            grey = smooth(
+                images[0].like(np.nan_to_num(change.difference)), _SHOWN_FWHM_MM["volume"]
+            )
     mask = load_volume(series.files(f"space-{SPACE}_desc-brain_mask.nii.gz")[0])
     under = load_volume(series.files(f"space-{SPACE}_desc-preproc_T1w.nii.gz")[0]).data
     under = 0.7 * np.clip(under / np.percentile(under[mask.data > 0], 98), 0, 1)

@@ -4,13 +4,13 @@ import shutil
 from pathlib import Path
 
 from gyral.dataset.gifti import load_maps, load_mesh, save_maps, save_mesh
-from gyral.dataset.images import load_volume
+from gyral.dataset.images import load_mask, load_volume
 from gyral.longitudinal.cortex import follow_cortex
 from gyral.surface import shape
 from gyral.surface.mesh import Mesh, midway
 from gyral.volume.itk import read_transform
 from workflows.engine import Job, stage
-from workflows.longitudinal.files import MatchedFiles
+from workflows.longitudinal.files import MatchedFiles, PersonFiles
 from workflows.surface.files import Cortex, Pial, Spheres
 from workflows.surface.reconstruction import COARSE_VOXEL_MM, SIDES
 
@@ -18,8 +18,10 @@ _MOST_BEYOND_REACH_PERCENT = 2.0
 
 
 @stage("Surfaces from the template", mem_gb=1.2)
-def follow_hemisphere(job: Job, cortex: Cortex, matched: MatchedFiles) -> Cortex:
-    hemi, side, image = cortex.hemi, SIDES[cortex.hemi], load_volume(matched.normalised)
+def follow_hemisphere(
+    job: Job, cortex: Cortex, person: PersonFiles, matched: MatchedFiles, lesions: Path | None
+) -> Cortex:
+    hemi, side, image = cortex.hemi, SIDES[cortex.hemi], load_volume(matched.image)
     if image.voxel_mm.max() > COARSE_VOXEL_MM:
         size = " x ".join(f"{mm:.2g}" for mm in image.voxel_mm)
         job.warn(
@@ -29,9 +31,10 @@ def follow_hemisphere(job: Job, cortex: Cortex, matched: MatchedFiles) -> Cortex
     followed = follow_cortex(
         load_mesh(cortex.white),
         load_mesh(cortex.pial.mesh),
-        load_volume(matched.template),
+        person.load(),
         image,
         read_transform(matched.points_to_visit),
+        load_mask(lesions) if lesions else None,
     )
     percent = 100 * followed.beyond_reach[load_maps(cortex.pial.cortex_mask) > 0].mean()
     label = f"Cortex over 1 mm from the template's, {side}"
@@ -54,7 +57,9 @@ def follow_hemisphere(job: Job, cortex: Cortex, matched: MatchedFiles) -> Cortex
 
     def share(source: Path) -> Path:
         name = source.name[source.name.index("hemi-") :]
-        return shutil.copyfile(source, job.output(name, Description="That of the person's template."))
+        return shutil.copyfile(
+            source, job.output(name, Description="That of the person's template.")
+        )
 
     white, spheres = followed.white, cortex.spheres
     inflated, convexity = shape.inflate(white, load_mesh(spheres.native))

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from gyral.dataset.images import load_mask, load_volume
+from gyral.anatomy.spatial import Registration
+from gyral.dataset.images import load_grid, load_mask, load_volume
 from gyral.longitudinal.visit import Person
-from workflows.anatomical.files import CorrectedFiles, Located, SegmentedFiles, Transforms
+from gyral.volume.image import Volume
+from gyral.volume.resample import resample
+from workflows.anatomical.files import CorrectedFiles, Draft, Located, Transforms
 
 
 @dataclass(frozen=True)
@@ -28,14 +31,22 @@ class Aligned:
 class PersonFiles:
     corrected: CorrectedFiles
     transforms: Transforms
-    segmented: SegmentedFiles
+    draft: Draft
+
+    def image(self) -> Volume:
+        """Not denoised, on the cropped grid."""
+        return resample(load_volume(self.corrected.t1w), load_grid(self.corrected.image), order=0)
 
     def load(self) -> Person:
+        tissues = self.draft.tissues
+        mask = load_mask(tissues.mask).data
         return Person(
+            self.image(),
             load_volume(self.corrected.image),
-            load_volume(self.segmented.normalised),
-            load_mask(self.segmented.cropped.mask).data,
+            load_volume(self.draft.normalised),
+            mask & ~load_mask(tissues.lesion).data if tissues.lesion else mask,
             self.corrected.levels(),
+            load_volume(self.corrected.bias),
         )
 
 
@@ -43,8 +54,24 @@ class PersonFiles:
 class MatchedFiles:
     image: Path
     normalised: Path
-    template: Path
-    """The person's template on the same tissue scale."""
     points_to_visit: Path
     """[smooth warp, matrix]."""
     points_to_person: Path
+
+    def registration(self) -> Registration:
+        return Transforms(self.points_to_person, self.points_to_visit).load()
+
+
+@dataclass(frozen=True)
+class TissueModel:
+    spatial_prior: float
+    local_means: bool
+    growing: bool
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """What any visit has, on the template's cropped grid; None for nothing."""
+
+    wmh: Path | None
+    dura: Path | None

@@ -1,5 +1,6 @@
 """The stage that makes a person's template from all visits."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,13 @@ from gyral.errors import InputError
 from gyral.longitudinal.template import PersonTemplate, build_template
 from gyral.reference import template
 from gyral.report.slices import save_mosaic
+from gyral.volume.image import Grid, Volume
 from gyral.volume.itk import read_transform, write_transform
 from gyral.volume.resample import resample
+from gyral.volume.transforms import Chain
 from workflows.anatomical.files import Located
 from workflows.engine import Job, stage
-from workflows.longitudinal.files import Aligned, Visit
+from workflows.longitudinal.files import Aligned, MatchedFiles, Pooled, Visit
 
 _LEAST_AGREEMENT = 0.6
 _DOUBTFUL_AGREEMENT = 0.85
@@ -28,7 +31,7 @@ def align_visits(job: Job, visits: dict[str, Visit], growing: bool) -> Aligned:
     for visit in visits.values():
         head = load_volume(visit.corrected.t1w)
         heads.append(head.like(head.data / np.float32(visit.corrected.levels().wm)))
-        poses.append(np.asarray(read_transform(visit.located.matrix)[0]))
+        poses.append(visit.located.load_matrix())
     made = build_template(heads, poses, growing)
     _check(job, visits, made)
 
@@ -61,12 +64,15 @@ def align_visits(job: Job, visits: dict[str, Visit], growing: bool) -> Aligned:
         "given one bias field and averaged into an unbiased template (Reuter et al. 2012), which "
         "was processed as a scan."
     )
+    grid = made.image.grid
+    placed = [(one.located, m) for one, m in zip(visits.values(), made.to_visits, strict=True)]
     located = Located(
         save_volume(made.image.like(1000 * made.image.data.clip(0)), job.scratch("mean.nii")),
         write_transform(made.from_mni, job.scratch("affine.txt")),
         all(visit.located.stripped for visit in visits.values()),
-        _mean_mask(job, visits, made),
+        _combined(job.scratch("visits.nii"), [(one.own_mask, m) for one, m in placed], grid, 0.5),
         [name for visit in visits.values() for name in visit.located.sources],
+        _combined(job.scratch("lesion.nii"), [(one.lesion, m) for one, m in placed], grid, 0),
     )
     return Aligned(located, to_visits)
 
@@ -90,12 +96,26 @@ def _check(job: Job, visits: dict[str, Visit], made: PersonTemplate) -> None:
         job.warn(f"The visits' voxels differ ({listed} mm), which can look like a change.")
 
 
-def _mean_mask(job: Job, visits: dict[str, Visit], made: PersonTemplate) -> Path | None:
-    masks = [
-        resample(load_mask(visit.located.own_mask), made.image.grid, matrix).data
-        for visit, matrix in zip(visits.values(), made.to_visits, strict=True)
-        if visit.located.own_mask
-    ]
-    if not masks:
+def _combined(
+    path: Path, masks: Sequence[tuple[Path | None, Chain]], grid: Grid, least_share: float
+) -> Path | None:
+    """The voxels that at least that share of the given masks hold; 0 asks for any."""
+    moved = [resample(load_mask(mask), grid, chain).data > 0.5 for mask, chain in masks if mask]
+    if not moved:
         return None
-    return save_volume(made.image.like(np.mean(masks, axis=0) >= 0.5), job.scratch("visits.nii"))
+    share = np.sum(moved, axis=0, dtype=np.int16) / np.float32(len(moved))
+    return save_volume(Volume(np.asarray(share >= max(least_share, 1e-6)), grid.affine), path)
+
+
+@stage("Lesions and dura of all visits")
+def pool_findings(
+    job: Job, image: Path, visits: list[tuple[MatchedFiles, Path | None, Path | None]]
+) -> Pooled:
+    """Each visit comes with its hyperintensities and its dura."""
+    grid, chains = load_grid(image), [read_transform(one[0].points_to_visit) for one in visits]
+    wmh = [(one[1], chain) for one, chain in zip(visits, chains, strict=True)]
+    dura = [(one[2], chain) for one, chain in zip(visits, chains, strict=True)]
+    return Pooled(
+        _combined(job.scratch("wmh.nii"), wmh, grid, 0),
+        _combined(job.scratch("dura.nii"), dura, grid, 0.5),
+    )
