@@ -124,8 +124,8 @@ def report_cost(out: Path) -> None:
     # These two stages grow with the number of visits.
     further = together.drop("shared").mean() + sum(joint) / len(ORDERS["forward"])
     print(
-        f"CPU s: an independent visit {alone:.0f}; the template {together.shared - sum(joint):.0f}; "
-        f"each visit {further:.0f} ({further / alone:.0%})"
+        f"CPU s: an independent visit {alone:.0f}; the template {together.shared - sum(joint):.0f};"
+        f" each visit {further:.0f} ({further / alone:.0%})"
     )
 
 

@@ -29,6 +29,7 @@ def build_participant(
     subject: str, sessions: Sequence[Session], chosen: Collection[str], settings: Settings
 ) -> Graph:
     """`chosen` holds the session labels to process; empty means all."""
+    from workflows.additions import add_to_anatomy
     from workflows.anatomical.graph import build_anatomy
     from workflows.longitudinal.graph import Longitudinal, is_longitudinal
 
@@ -50,7 +51,7 @@ def build_participant(
             made = (
                 together.add_visit(source) if together else build_anatomy(visit, source, settings)
             )
-            anatomies[source.session] = made
+            anatomies[source.session] = add_to_anatomy(visit, made, settings)
             if settings.run.write_roiwise and made.volumes is not None:
                 visit.add(write_roiwise, made.volumes, made.morph)
         return anatomies[source.session]
@@ -80,5 +81,5 @@ def build_participant(
         else:
             functional.skip("Function", "not requested." if session.bold else "there is no BOLD.")
     if together:
-        together.add_change()
+        together.add_change(anatomies)
     return graph

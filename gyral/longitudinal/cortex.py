@@ -25,6 +25,7 @@ _DEPTHS_MM = np.arange(-5, 6) * _STEP_MM
 _TURN = 0.1  # on the tissue scale: a profile that turns back by this has reached the next bank
 _FACING_MM = 1.25
 _LONGEST_SHIFT_MM = 1.0
+_TRAVEL_MM = 0.12  # in one step of `deform`
 _FREE = Stiffness(spacing=0.0, bending=0.0, tension=0.0)
 
 
@@ -85,7 +86,7 @@ def _shift(
     grey, bright = sample(person.local_levels, mesh.vertices, clamp=True).T
     contrast = (bright - grey if inwards else grey - person.levels.csf)[:, None]
     there = map_points(to_visit, points)
-    gain = sample(visit, there, order=3, clamp=True) - sample(person.image, points, 3, clamp=True)
+    gain = _cubic(visit, there) - _cubic(person.image, points)
     before = sample(person.normalised, points, clamp=True)
     room = free_room(mesh.vertices, normals)[:, int(inwards)]
     end_mm = np.minimum(
@@ -97,6 +98,14 @@ def _shift(
     return diffuse(mesh, (window * (gain / contrast).clip(-1, 1)).sum(axis=1) * _STEP_MM, 3)
 
 
+def _cubic(image: Volume, points: np.ndarray) -> np.ndarray:
+    """The spline is fitted to this hemisphere's part of the image only."""
+    voxels = np.rint(map_points(np.linalg.inv(image.affine), points[:, ::5])).astype(int)
+    used = np.zeros(image.shape, bool)
+    used[tuple(voxels.reshape(-1, 3).clip(0, np.array(image.shape) - 1).T)] = True
+    return sample(image.cropped(used, 4), points, order=3, clamp=True)
+
+
 def _turning_point(profiles: np.ndarray) -> np.ndarray:
     """The depth of the valley past which a falling profile belongs to the next bank."""
     ahead, depths = profiles[:, _DEPTHS_MM >= 0], _DEPTHS_MM[_DEPTHS_MM >= 0]
@@ -106,6 +115,6 @@ def _turning_point(profiles: np.ndarray) -> np.ndarray:
 
 def _moved(mesh: Mesh, shift_mm: np.ndarray, white: Mesh | None) -> Mesh:
     shift_mm = shift_mm.clip(-_LONGEST_SHIFT_MM, _LONGEST_SHIFT_MM)
-    return deform(
-        mesh, shift_mm, np.full(len(shift_mm), 1.5), _FREE, 9, 1.0 * (shift_mm != 0), white
-    )
+    steps = 3 + int(np.percentile(np.abs(shift_mm), 99.9) / _TRAVEL_MM)
+    pull, mobility = np.full(len(shift_mm), 1.5), 1.0 * (shift_mm != 0)
+    return deform(mesh, shift_mm, pull, _FREE, steps, mobility, white)

@@ -3,6 +3,7 @@
 import csv
 import logging
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -54,7 +55,7 @@ def built_in_atlas(name: str) -> Atlas:
         if side and repeats[row["ROIname"].strip()] > 1:
             names[int(row["ROIid"])] = f"{side} {row['ROIname'].strip()}"
     terms = reference_path(f"{stem}.txt").read_text(encoding="utf-8", errors="replace")
-    return Atlas(labels, _names_for(labels, names), terms)
+    return Atlas(labels, _names_for(np.unique(labels.data), names), terms)
 
 
 def custom_atlas(image: Path, regions: Path | None) -> Atlas:
@@ -68,11 +69,16 @@ def custom_atlas(image: Path, regions: Path | None) -> Atlas:
             f"Only {inside:.0%} of the labelled voxels of {image} lie in the brain of "
             f"{template.SPACE}; register the atlas to that template first."
         )
+    return Atlas(labels, label_names(np.unique(labels.data).tolist(), regions))
+
+
+def label_names(present: Iterable[int], regions: Path | None) -> dict[int, str]:
+    """A unique name for each positive label, from a user's table where it has one."""
     names = {} if regions is None else _read_names(regions)
-    named = _names_for(labels, names)
+    named = _names_for(present, names)
     if regions is not None and (missing := sorted(set(named) - set(names))):
-        log.warning("%s does not name the labels %s of %s.", regions.name, missing[:10], image.name)
-    return Atlas(labels, named)
+        log.warning("%s does not name the labels %s.", regions.name, missing[:10])
+    return named
 
 
 def _read_names(path: Path) -> dict[int, str]:
@@ -92,7 +98,7 @@ def _read_names(path: Path) -> dict[int, str]:
     return {int(n): text for n, text in zip(numbers, table.text(name), strict=True) if text}
 
 
-def _names_for(labels: Volume, names: dict[int, str]) -> dict[int, str]:
-    present = {int(n): names.get(int(n), f"region_{n}") for n in np.unique(labels.data) if n > 0}
+def _names_for(labels: Iterable[int], names: dict[int, str]) -> dict[int, str]:
+    present = {int(n): names.get(int(n), f"region_{n}") for n in sorted(labels) if n > 0}
     repeats = Counter(present.values())
     return {n: name if repeats[name] == 1 else f"{name} {n}" for n, name in present.items()}

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import spatial
 
 from gyral.dataset.gifti import load_maps, load_mesh, load_parcellation
+from gyral.labels.dkt import HEIRS, dkt_keys
 from gyral.reference.cache import reference_path
 from gyral.surface.mesh import Mesh
 from gyral.surface.parcellation import Parcellation
@@ -70,7 +71,12 @@ def fslr_sulcal_depth(hemi: str) -> np.ndarray:
 
 @cache
 def fslr_annotation(hemi: str, atlas: str) -> Parcellation:
-    """One of `ANNOTATIONS`. DK's keys are FreeSurfer's ids less 1000 (left) or 2000 (right)."""
+    """DKT or one of `ANNOTATIONS`. DK's and DKT's keys are FreeSurfer's ids less 1000 or 2000."""
+    if atlas == "DKT":
+        full = fslr_annotation(hemi, "DK")
+        names = {key: name for key, name in full.names.items() if key not in HEIRS}
+        keys = dkt_keys(full.labels, fslr_surface(hemi, "sphere").vertices)
+        return Parcellation(keys, names, {key: full.colours[key] for key in names})
     name = f"t1prep/data/atlases_surfaces_32k/{SHORT_NAMES[hemi]}.{ANNOTATIONS[atlas]}.annot"
     return load_parcellation(reference_path(name))
 

@@ -68,6 +68,9 @@ class AnatomyOptions(Options):
     """How strongly a voxel's neighbours pull it towards their tissue class. 0 turns that off."""
     warp_smoothness: float = Field(1.0, ge=0.5, le=3)
     """Scales the regularisation of the warp to the template. Higher is stiffer."""
+    template: InputPath | None = None
+    """A folder from `gyral template`. Scans then reach MNI space through that template, take their
+    tissue priors from it, and also get maps in its space."""
     atlases: list[BuiltInAtlas] = []
     """Atlases to measure besides `aparcaseg`. Most allow only non-commercial use: the report
     shows their terms."""

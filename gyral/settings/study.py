@@ -13,7 +13,9 @@ from gyral.settings.brainsuite.preprocessing import translate_preprocessing
 from gyral.settings.brainsuite.spec import is_spec
 from gyral.settings.diffusion import DiffusionOptions
 from gyral.settings.distortion import DistortionOptions
+from gyral.settings.extras import ExtraOptions
 from gyral.settings.functional import FunctionalOptions
+from gyral.settings.labels import LabelOptions
 from gyral.settings.lesions import LesionOptions
 from gyral.settings.longitudinal import LongitudinalOptions
 from gyral.settings.quality import QualityOptions
@@ -34,6 +36,10 @@ class Settings(Options):
     """Cortical surfaces and their measures."""
     longitudinal: LongitudinalOptions = LongitudinalOptions()
     """People with several visits."""
+    labels: LabelOptions = LabelOptions()
+    """Labels from your own labelled scans."""
+    extras: ExtraOptions = ExtraOptions()
+    """Optional methods of other packages."""
     distortion: DistortionOptions = DistortionOptions()
     """Susceptibility correction and alignment of diffusion and functional scans."""
     diffusion: DiffusionOptions = DiffusionOptions()

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from gyral.settings.base import InputPath, Options
 
 SurfaceAtlas = Literal[
-    "DK", "Destrieux", "HCPMMP", "Schaefer100", "Schaefer200", "Schaefer400", "Schaefer600"
+    "DK", "DKT", "Destrieux", "HCPMMP", "Schaefer100", "Schaefer200", "Schaefer400", "Schaefer600"
 ]
 ThicknessMethod = Literal["closest-point", "laplace", "projection"]
 
@@ -48,8 +48,8 @@ class SurfaceOptions(Options):
     smoothing_fwhm_mm: list[float] = []
     """Also write the fsLR thickness smoothed to these widths, for other programs. The group level
     does its own smoothing."""
-    atlases: list[SurfaceAtlas] = ["DK", "Destrieux", "HCPMMP", "Schaefer200"]
-    """Parcellations to measure. DK is always among them."""
+    atlases: list[SurfaceAtlas] = ["DK", "DKT", "Destrieux", "HCPMMP", "Schaefer200"]
+    """Parcellations to measure. DK is always among them; DKT is derived from it."""
     custom_atlases: list[CustomAnnotation] = []
     """Your own parcellations to measure."""
     refine_warp: bool = True

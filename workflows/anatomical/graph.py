@@ -5,9 +5,11 @@ from pathlib import Path
 
 from gyral.dataset.scans import Session
 from gyral.errors import InputError
+from gyral.reference.study import check_study_template
 from gyral.settings.anatomy import AnatomyOptions
 from gyral.settings.study import Settings
-from workflows.anatomical.files import CorrectedFiles, Located, SegmentedFiles, Transforms
+from workflows.additions import with_deepbet
+from workflows.anatomical.files import CorrectedFiles, Draft, Located, SegmentedFiles, Transforms
 from workflows.anatomical.morphometry import measure_atlas, measure_volumes, write_template_maps
 from workflows.anatomical.quality import grade_scan
 from workflows.anatomical.segmentation import (
@@ -22,6 +24,7 @@ from workflows.lesions.detection import Revised, report_wmh, revise_tissues
 from workflows.lesions.files import Contrast, Findings, LesionInputs
 from workflows.lesions.graph import LESION_LABELS, find_lesions, plan_lesions, supplied_mask
 from workflows.products import Anatomy
+from workflows.study.stages import register_through_study, segment_with_study
 from workflows.surface.files import SurfaceInputs, Surfaces
 from workflows.surface.graph import build_surfaces
 
@@ -57,6 +60,7 @@ class VolumeStream:
 
 def build_anatomy(graph: Graph, session: Session, settings: Settings) -> Anatomy:
     located = locate_session(graph, session, settings.anatomy, settings.lesions.mask)
+    located = with_deepbet(graph, located, settings)
     lesions = plan_lesions(graph, session, settings.lesions)
     stream = build_volume_stream(graph, located, settings.anatomy, lesions)
     graph.add(grade_scan, stream.corrected, stream.segmented.cropped, stream.transforms)
@@ -103,8 +107,41 @@ def build_volume_stream(
             options.local_means,
         )
         draft, transforms = revised.draft, revised.transforms
+    if options.template is not None:
+        draft, transforms = use_study_template(
+            graph, located, corrected, draft, transforms, findings, options
+        )
     segmented = graph.add(write_tissues, located, corrected, draft)
     return VolumeStream(located, corrected, transforms, segmented, findings)
+
+
+def use_study_template(
+    graph: Graph,
+    located: Located,
+    corrected: CorrectedFiles,
+    draft: Draft,
+    transforms: Transforms,
+    findings: Findings,
+    options: AnatomyOptions,
+) -> tuple[Draft, Transforms]:
+    assert options.template is not None
+    check_study_template(options.template)
+    transforms = graph.add(
+        register_through_study, draft, transforms, options.template, options.warp_smoothness
+    )
+    draft = graph.add(
+        segment_with_study,
+        located,
+        corrected,
+        draft,
+        transforms,
+        options.template,
+        findings.to_fill,
+        findings.dura,
+        options.spatial_prior,
+        options.local_means,
+    )
+    return draft, transforms
 
 
 def publish_anatomy(

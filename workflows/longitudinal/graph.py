@@ -1,14 +1,20 @@
 """The anatomical graph of a person whose visits are processed together."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from gyral.dataset.scans import Session
 from gyral.longitudinal.times import UnknownTimesError, visit_years
 from gyral.settings.study import Settings
+from workflows.additions import with_deepbet
 from workflows.anatomical.files import Draft, Transforms
-from workflows.anatomical.graph import VolumeStream, locate_session, publish_anatomy
+from workflows.anatomical.graph import (
+    VolumeStream,
+    locate_session,
+    publish_anatomy,
+    use_study_template,
+)
 from workflows.anatomical.quality import grade_scan
 from workflows.anatomical.segmentation import (
     correct_intensity,
@@ -32,6 +38,7 @@ from workflows.longitudinal.visit import (
     write_visit,
 )
 from workflows.products import Anatomy
+from workflows.study.stages import register_through_study
 from workflows.surface.files import Cortex, Warps
 from workflows.surface.graph import measure_surfaces
 from workflows.surface.reconstruction import build_pial, build_white, register_cortex
@@ -62,7 +69,6 @@ class Longitudinal:
         self.graph, self.settings = graph, settings
         self.sessions = {session.session or "": session for session in sessions if session.t1w}
         self.growing = settings.longitudinal.model == "development"
-        self.anatomies: dict[str, Anatomy] = {}
         options = settings.anatomy
         self.model = TissueModel(options.spatial_prior, options.local_means, self.growing)
         self.own = own = graph.branch(pipeline=TEMPLATE_PIPELINE, folder=FOLDER)
@@ -82,6 +88,10 @@ class Longitudinal:
             options.spatial_prior,
             options.local_means,
         )
+        if options.template is not None:
+            draft, transforms = use_study_template(
+                own, located, corrected, draft, transforms, Findings(), options
+            )
         first = PersonFiles(corrected, transforms, draft)
         self.drafts = {
             label: self._draft(self.sessions[label], visit, first, aligned.to_visits[label])
@@ -104,13 +114,23 @@ class Longitudinal:
         self.person = PersonFiles(corrected, revised.transforms, revised.draft)
         segmented = own.add(write_tissues, located, corrected, revised.draft)
         self.warps, self.cortices = revised.transforms, list[Cortex]()
+        if not self.growing:  # once more, now without the lesions
+            self.warps = self._through_study(own.branch(tag="final"), revised.draft, self.warps)
         if settings.surface.enabled:
             findings = Findings(to_fill=self.pooled.wmh)
             self._reconstruct(VolumeStream(located, corrected, self.warps, segmented, findings))
 
+    def _through_study(self, graph: Graph, draft: Draft, first: Transforms) -> Transforms:
+        options = self.settings.anatomy
+        if options.template is None:
+            return first
+        smoothness = options.warp_smoothness
+        return graph.add(register_through_study, draft, first, options.template, smoothness)
+
     def _prepare(self, session: Session) -> Visit:
         graph, options = self.graph.branch(session=session.session), self.settings.anatomy
         located = locate_session(graph, session, options, self.settings.lesions.mask)
+        located = with_deepbet(graph, located, self.settings)
         corrected = graph.add(
             correct_intensity, located, options.denoise_strength, options.bias_fwhm_mm
         )
@@ -158,8 +178,9 @@ class Longitudinal:
         graph, settings = self.graph.branch(session=session.session), self.settings
         drafted, person = self.drafts[session.session or ""], self.person
         visit, matched, findings = drafted.visit, drafted.matched, drafted.findings
-        transforms = drafted.transforms
-        if not self.growing:
+        if self.growing:
+            transforms = self._through_study(graph, drafted.draft, drafted.transforms)
+        else:
             transforms = graph.add(share_warp, self.warps, matched, settings.longitudinal.model)
         segmented = graph.add(
             write_visit,
@@ -189,16 +210,14 @@ class Longitudinal:
             surfaces = measure_surfaces(cortical, cortices, inputs, warps, settings.surface)
         else:
             cortical.skip("Surfaces", "not requested.")
-        anatomy = publish_anatomy(graph, stream, surfaces, settings.anatomy)
-        self.anatomies[session.session or ""] = anatomy
-        return anatomy
+        return publish_anatomy(graph, stream, surfaces, settings.anatomy)
 
-    def add_change(self) -> None:
+    def add_change(self, anatomies: Mapping[str | None, Anatomy]) -> None:
         graph, settings = self.graph.branch(pipeline=FOLDER, folder=FOLDER), self.settings
         labels, options = list(self.sessions), settings.longitudinal
         if len(labels) == 1:
             return graph.skip("Change", "there is one visit with a T1w.")
-        if left_out := [label for label in labels if label not in self.anatomies]:
+        if left_out := [label for label in labels if label not in anatomies]:
             return graph.note(
                 f"ses-{' and ses-'.join(left_out)} entered the person's template, as all visits "
                 "do. For their results and the change over time, run without --session-label."
@@ -216,6 +235,6 @@ class Longitudinal:
         if surface.enabled:
             custom = [atlas.name for atlas in surface.custom_atlases]
             atlases = list(dict.fromkeys(["DK", *surface.atlases, *custom]))
-        visits = {label: self.anatomies[label] for label in labels}
+        visits = {label: anatomies[label] for label in labels}
         graph.add(measure_change, visits, years, atlases, self.growing)
         return None

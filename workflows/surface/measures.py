@@ -53,6 +53,7 @@ _COLUMNS: dict[str, Any] = {
 }
 _CITATIONS = {
     "DK": "Desikan et al. 2006",
+    "DKT": "derived from DK, after Klein and Tourville 2012",
     "Destrieux": "Destrieux et al. 2010",
     "HCPMMP": "Glasser et al. 2016",
 }
@@ -234,7 +235,7 @@ def _parcellations(
 
 def _index_offset(atlas: str, hemi: str, rows_so_far: list[Row]) -> int:
     """FreeSurfer's ids where it has them; else the right side's follow on from the left's."""
-    if atlas in ("DK", "Destrieux"):
+    if atlas in ("DK", "DKT", "Destrieux"):
         return CORTEX_BASE[hemi] + (10_100 if atlas == "Destrieux" else 0)
     return max((int(row["index"]) for row in rows_so_far), default=0)
 

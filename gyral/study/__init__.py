@@ -1,0 +1,1 @@
+"""A study's own template: building it, and registering through it."""

@@ -1,0 +1,1 @@
+"""Stages for labels beyond the built-in atlases."""
