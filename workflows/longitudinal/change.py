@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gyral.dataset import gifti
-from gyral.dataset.images import load_volume, save_volume
+from gyral.dataset.images import load_mask, load_volume, save_volume
 from gyral.dataset.tables import read_table, write_table
 from gyral.longitudinal.change import Change, change_over
 from gyral.reference import surfaces as templates
@@ -16,6 +16,7 @@ from gyral.report.longitudinal import save_trajectories
 from gyral.report.slices import save_mosaic
 from gyral.report.surfaces import save_surface_map
 from gyral.surface.smoothing import smooth as smooth_along
+from gyral.volume.morphology import dilate, erode
 from gyral.volume.resample import smooth
 from workflows.engine import Job, stage
 from workflows.products import Anatomy
@@ -23,6 +24,7 @@ from workflows.products import Anatomy
 _SHOWN_FWHM_MM = {"surface": 12.0, "volume": 6.0}
 _SHOWN_THICKNESS_MM, _SHOWN_GREY = 0.3, 0.1
 _MOST_BRAIN_GAIN_PERCENT = 2.0
+_MOST_TIV_PERCENT = 0.5
 _COLUMNS: dict[str, Any] = {
     "change": {"Description": "The last visit less the first, in the measure's unit."},
     "change_percent": {"Description": "The same in percent of the mean over the visits."},
@@ -135,12 +137,23 @@ def _summarise(job: Job, series: _Series, with_surfaces: bool, growing: bool) ->
             f"The brain grew by {percent:.1f} %. In an adult that points to a change of scanner "
             'or protocol, or to visits in the wrong order; for a child use the model "development".'
         )
+    if not growing and abs(tiv := series.row(totals["TIV"])["change_percent"]) > _MOST_TIV_PERCENT:
+        job.warn(
+            f"TIV changed by {tiv:+.1f} %: the visits' fields of view or masks hold different "
+            "parts of the brain, which the change of every total includes."
+        )
     caption = "Each axis spans at least 4 % of its measure."
     labels = [f"ses-{label}" for label in series.visits]
     save_trajectories(job.figure("course", "Over the visits", caption), shown, labels, series.years)
 
 
 def _volume_maps(job: Job, series: _Series) -> None:
+    heads = [load_volume(path) for path in series.files(f"space-{SPACE}_desc-preproc_T1w.nii.gz")]
+    masks = [load_mask(path) for path in series.files(f"space-{SPACE}_desc-brain_mask.nii.gz")]
+    mask = masks[0].like(np.any([one.data for one in masks], axis=0))
+    # Tissue that one scan cuts off is not lost. Skull-stripping leaves zeros at the mask's rim.
+    unseen = np.any([head.data <= 0 for head in heads], axis=0)
+    cut_off = dilate(unseen & erode(mask.data, mask.voxel_mm, 1.5), mask.voxel_mm, 3.0)
     for name, source in (
         ("label-GM_desc-{}_probseg", "label-GM_desc-modulated_probseg"),
         ("label-WM_desc-{}_probseg", "label-WM_desc-modulated_probseg"),
@@ -148,6 +161,7 @@ def _volume_maps(job: Job, series: _Series) -> None:
     ):
         images = [load_volume(path) for path in series.files(f"space-{SPACE}_{source}.nii.gz")]
         values = np.array([image.data for image in images])
+        values[:, cut_off] = np.nan
         change = change_over(np.log(values) if "jacobian" in name else values, series.years)
         for kind, data, sidecar in series.maps(change):
             path = job.output(f"space-{SPACE}_{name.format(kind)}.nii.gz", **sidecar)
@@ -156,8 +170,7 @@ def _volume_maps(job: Job, series: _Series) -> None:
             grey = smooth(
                 images[0].like(np.nan_to_num(change.difference)), _SHOWN_FWHM_MM["volume"]
             )
-    mask = load_volume(series.files(f"space-{SPACE}_desc-brain_mask.nii.gz")[0])
-    under = load_volume(series.files(f"space-{SPACE}_desc-preproc_T1w.nii.gz")[0]).data
+    under = heads[0].data
     under = 0.7 * np.clip(under / np.percentile(under[mask.data > 0], 98), 0, 1)
     strength = np.clip(np.abs(grey.data) / _SHOWN_GREY, 0, 1)[..., None]
     colour = np.where(grey.data[..., None] > 0, (1.0, 0.35, 0.1), (0.1, 0.5, 1.0))
