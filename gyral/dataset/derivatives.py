@@ -15,7 +15,7 @@ from gyral.errors import OutputError
 _NOT_IN_BIDS = (
     "*.html logs log figures group reviews *_xfm.* *_hemi-[LR]_* *_space-fsLR_* *_morph.* "
     "*_volumes.* *_terms.txt *_dwiref.* *_dwimap.* *_boldref.* *_timeseries.* *_relmat.* "
-    "*_streamlines.* *_boldmap.* *.bval *.bvec"
+    "*_streamlines.* *_boldmap.* *.bval *.bvec longitudinal *_desc-DiReCT_thickness.*"
 ).split()
 _LIBRARIES = (
     "dipy formulaic nibabel nilearn nipype numba numpy pandas pybids scikit-image "

@@ -181,7 +181,8 @@ class Longitudinal:
         if self.growing:
             transforms = self._through_study(graph, drafted.draft, drafted.transforms)
         else:
-            transforms = graph.add(share_warp, self.warps, matched, settings.longitudinal.model)
+            ageing = settings.longitudinal.model == "ageing"
+            transforms = graph.add(share_warp, self.warps, matched, ageing)
         segmented = graph.add(
             write_visit,
             visit,

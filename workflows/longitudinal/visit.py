@@ -13,7 +13,6 @@ from gyral.lesions.filling import fill_t1w
 from gyral.longitudinal.nuclei import follow_nuclei
 from gyral.longitudinal.visit import match_visit
 from gyral.longitudinal.warp import chained
-from gyral.settings.longitudinal import LongitudinalModel
 from gyral.volume.filters import gaussian
 from gyral.volume.image import Volume
 from gyral.volume.itk import read_transform, write_transform
@@ -57,15 +56,15 @@ def match_to_person(job: Job, visit: Visit, person: PersonFiles, matrix: Path) -
 
 @stage("Warp through the person's template", mem_gb=1)
 def share_warp(
-    job: Job, transforms: Transforms, matched: MatchedFiles, model: LongitudinalModel
+    job: Job, transforms: Transforms, matched: MatchedFiles, smooth_warp: bool
 ) -> Transforms:
     """`transforms` are the template's."""
-    step = matched.registration()
-    if model == "plasticity":
+    step, model = matched.registration(), "ageing" if smooth_warp else "plasticity"
+    if not smooth_warp:
         step = Registration(step.template_to_scan[-1:], step.scan_to_template[:1])
     job.method(
         "All visits reached MNI space by the template's warp"
-        + (" and a smooth one to the template" if model == "ageing" else "")
+        + (" and a smooth one to the template" if smooth_warp else "")
         + f", as in CAT12's {model} model (Gaser et al. 2024)."
     )
     return Transforms.save(job, chained(transforms.load(), step))
