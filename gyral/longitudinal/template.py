@@ -6,7 +6,7 @@ taken out. The order of the visits therefore plays no part, and each is interpol
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -51,6 +51,19 @@ def build_template(
 
     For a `growing` head the visits are also brought to their mean size and shape.
     """
+    # Sums round differently in another order, and meshes would amplify even that.
+    order = sorted(range(len(poses)), key=lambda n: poses[n].tolist())
+    made = _build([images[n] for n in order], [poses[n] for n in order], growing)
+    back = np.argsort(order)
+    return replace(
+        made,
+        to_visits=[made.to_visits[n] for n in back],
+        aligned=[made.aligned[n] for n in back],
+        agreement=[made.agreement[n] for n in back],
+    )
+
+
+def _build(images: Sequence[Volume], poses: Sequence[np.ndarray], growing: bool) -> PersonTemplate:
     matrices = [rigid_part(pose) for pose in poses]
     from_mni = _mean_pose(matrices, poses)
     inside = template.intracranial_mask()
