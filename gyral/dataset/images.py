@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gyral.dataset.files import atomic, require_file
-from gyral.errors import InputError
+from gyral.errors import GyralError, InputError
 from gyral.volume.image import Grid, Volume
 
 log = logging.getLogger(__name__)
@@ -64,6 +64,15 @@ def open_image(path: Path) -> Any:
     if image.get_data_dtype().kind not in "biuf":
         raise InputError(f"{path} holds complex or colour voxels; supply the magnitude image.")
     return image
+
+
+def has_header(path: Path) -> bool:
+    """False for a placeholder, which a dry run can plan with and a real run refuses."""
+    try:
+        open_image(path)
+    except GyralError:
+        return False
+    return True
 
 
 def world_affine(image: Any, path: Path) -> np.ndarray:

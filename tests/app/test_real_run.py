@@ -51,7 +51,8 @@ def test_the_report_and_the_viewer_show_it(siemens, page):
     with serving(siemens) as address:
         page.goto(f"http://{address}/")
         page.click("text=Viewer >> visible=true")
-        expect(page.locator("#viewer [role=status]")).to_have_text("Ready.")
+        # Without a GPU, drawing a million triangles is slow.
+        expect(page.locator("#viewer [role=status]")).to_have_text("Ready.", timeout=300_000)
         assert page.evaluate("[viewer.engine.volumes.length, viewer.engine.meshes.length]") == [
             1,
             4,
