@@ -253,7 +253,8 @@ class BrainSyncAnalysis(Inference, Analysis):
 
     def as_linear(self) -> LinearAnalysis:
         """The same model and inference, for maps of distance."""
-        shared = {key: value for key, value in self if key in LinearAnalysis.model_fields}
+        given = self.model_fields_set & set(LinearAnalysis.model_fields)
+        shared = {key: value for key, value in self if key in given}
         always = {"p_values": "permutation"} if self.method == "pairwise" else {}
         return LinearAnalysis(**shared | always | {"type": "linear"})
 

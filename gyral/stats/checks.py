@@ -65,6 +65,20 @@ def slope_at_zero(design: Design, tested: Sequence[Term]) -> Iterator[str]:
                 )
 
 
+def compared_with_zero(design: Design, tested: Sequence[Term]) -> Iterator[str]:
+    """For a test of `group` in `0 + group`, or of `group:age` in a model without `age`."""
+    for term in tested:
+        parts = [f":{design.names[column]}:" for column in design.columns_of(term)]
+        for factor in (design.factors[name] for name in term if design.factors[name].levels):
+            if any(f":{factor.name}[{factor.levels[0]}]:" in part for part in parts):
+                rest = ":".join(name for name in term if name != factor.name)
+                cure = f"add {rest} to the formula" if rest else "keep the formula's intercept"
+                yield (
+                    f"This tests whether {rest or 'the mean'} is zero in every level of "
+                    f"{factor.name}, not whether the levels differ. To compare them, {cure}."
+                )
+
+
 def few_people_change(design: Design, weights: np.ndarray, people: np.ndarray) -> Iterator[str]:
     """For a test within people: one person who changes group must not carry it unnoticed."""
     tested = pd.DataFrame(design.matrix @ weights.T).groupby(people)

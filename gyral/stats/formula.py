@@ -162,6 +162,8 @@ def sorted_levels(values: Sequence[str]) -> list[str]:
         parts = re.split(r"(\d+)", text.casefold())
         return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
+    if all(re.fullmatch(r"[+-]?\d*[.,]?\d+", text) for text in values):  # -1 before 1
+        return sorted(set(values), key=lambda text: (float(text.replace(",", ".")), text))
     return sorted(set(values), key=lambda text: (natural(text), text))
 
 

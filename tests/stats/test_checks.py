@@ -206,3 +206,58 @@ def test_sessions_from_scan_names_and_a_single_visit(study):
     with pytest.raises(InputError, match="mixes differences within people and between"):
         contrast = "arm[x]:visit[B] - arm[y]:visit[B]"
         study.run(data=data, formula="arm * visit", contrast=contrast, repeated=True)
+
+
+def test_a_visit_without_output_is_listed(study, people):
+    random, folder = np.random.default_rng(0), "{0}/ses-{1}/anat"
+    study.table("participants.tsv", people[:7])
+    for who in people.participant_id[:6]:
+        for visit in (1, 2, 3):
+            (study.folder / folder.format(who, visit)).mkdir(parents=True)
+            if (who, visit) != ("sub-02", 1):
+                name = f"out/{folder}/{{0}}_ses-{{1}}_desc-global_volumes.tsv".format(who, visit)
+                study.table(name, pd.DataFrame({"region": ["GM"], "volume_ml": random.random()}))
+    common = {"data": {"measure": "global"}, "formula": "group", "test": "group"}
+    missing = "missing output: desc-global_volumes.tsv"
+    for choice in ({"repeated": True}, {"where": {"session_id": 1}}):
+        left_out = study.run(**common, **choice).tsv("left_out").fillna("")
+        failed = left_out[left_out.reason == missing]
+        assert failed.to_numpy()[:, :2].tolist() == [["sub-02", "ses-1"], ["sub-07", ""]]
+
+
+def test_someone_in_only_one_of_two_data_tables_is_listed(study, people):
+    (study.folder / "participants.tsv").unlink()
+    variables = study.table("more.tsv", people.loc[1:, ["participant_id", "group", "age"]])
+    results = study.run(**BASE | {"data": {"table": ["values.tsv", variables]}})
+    assert results.reasons == {"sub-01": "missing output: row in values.tsv and row in more.tsv"}
+    study.table("more.tsv", people.assign(participant_id=range(100, 124)))
+    with pytest.raises(InputError, match="No id is in all of values.tsv, more.tsv"):
+        study.run(**BASE | {"data": {"table": ["values.tsv", variables]}})
+
+
+@pytest.mark.parametrize("codes", [("-1", "1"), ("0.25", "0.5"), ("2", "10")])
+def test_the_lower_code_is_the_reference_and_the_methods_say_so(study, people, codes):
+    expected = study.run(**BASE).tsv().t
+    study.table("participants.tsv", people.assign(group=codes * 12))
+    results = study.run(**BASE, categorical="group")
+    assert results.tsv().t.tolist() == pytest.approx(expected.tolist())
+    methods = json.loads((results.folder / "provenance.json").read_text())["Methods"]
+    assert f"group {codes[1]} minus {codes[0]}" in methods
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        ({"formula": "0 + group"}, "whether the mean is zero in every level of group"),
+        ({"formula": "group + group:age", "test": "group:age"}, "add age to the formula"),
+        ({"permutations": 5000}, "Nothing is permuted"),
+    ],
+)
+def test_a_model_that_does_not_do_what_it_seems_to_draws_a_warning(study, people, change, warning):
+    assert warning in study.run(**BASE | change).warnings
+
+
+def test_a_rerun_of_the_resolved_model_draws_no_new_warning(study, people):
+    folder = study.run(**BASE | {"formula": "group * age", "test": "group:age"}).folder
+    run_model(folder / "model.json", study.folder, study.out)
+    assert json.loads((folder / "provenance.json").read_text())["Warnings"] == []

@@ -38,9 +38,10 @@ def describe_model(
         context.method(
             f"The linear model {model.design.formula} was fitted to {who} by least squares."
         )
-    context.method(
-        f"The effect of {model.contrast.name} was tested by {_kind_of_test(analysis, model)}."
-    )
+    effect = model.contrast.name
+    if len(model.contrast.weights) == 1 and model.contrast.meaning != effect:
+        effect += f" ({model.contrast.meaning})"  # a sign means nothing without it
+    context.method(f"The effect of {effect} was tested by {_kind_of_test(analysis, model)}.")
     if any(len(term) > 1 for term in model.design.terms):
         context.method(
             "Variables were centred, so that a term is tested at the average of those it "

@@ -91,6 +91,13 @@ def warn_on_design(
     warnings = list(checks.design_warnings(model.design, model.contrast.terms))
     if not analysis.contrast:  # a written contrast means the slope at the mean
         warnings += checks.slope_at_zero(model.design, model.contrast.terms)
+    if analysis.test:
+        warnings += checks.compared_with_zero(model.design, model.contrast.terms)
+    if "permutations" in analysis.model_fields_set and not analysis.permutes:
+        warnings.append(
+            f"Nothing is permuted: the correction {analysis.correction} uses parametric p-values. "
+            'To use "permutations", choose max-t, cluster or tfce, or "p_values": "permutation".'
+        )
     if within and not model.tests_map:
         warnings += checks.few_people_change(model.design, model.contrast.weights, model.people)
     for warning in warnings:

@@ -17,7 +17,7 @@ from gyral.dataset.tables import Rows, write_table, write_workbook
 from gyral.report.citations import references_in
 from gyral.report.group_figures import Picture
 from gyral.report.page import write_page
-from gyral.settings.model import Analysis
+from gyral.settings.model import Analysis, BrainSyncAnalysis, LinearAnalysis
 from gyral.stats.formula import sorted_levels
 from workflows.group.context import Context
 from workflows.group.measures import with_defaults
@@ -79,7 +79,10 @@ def publish(
     tables = context.model.participants or [default_table.absolute()] * default_table.exists()
     resolved = context.model.model_dump(mode="json", exclude={"analyses"})
     explicit = analysis.model_copy(update={"data": with_defaults(analysis.data)})
-    resolved |= {"participants": tables, "analyses": [explicit.model_dump(mode="json")]}
+    test = analysis.as_linear() if isinstance(analysis, BrainSyncAnalysis) else analysis
+    parametric = isinstance(test, LinearAnalysis) and not test.permutes
+    written = explicit.model_dump(mode="json", exclude={"permutations"} if parametric else None)
+    resolved |= {"participants": tables, "analyses": [written]}
     write_json(staging / "model.json", resolved)
     paths = [str(path.absolute()) for path in (context.bids_dir, context.out_dir)]
     model = str((context.folder / "model.json").absolute())

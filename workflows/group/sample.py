@@ -79,7 +79,9 @@ def choose_sample(
     people = values[analysis.person] if analysis.person else [entry.key[0] for entry in entries]
 
     dashboard = {label_key(who): note for who, note in read_exclusions(context.out_dir).items()}
-    gaps = [[name for name in needed if values[name][row] is None] for row in range(len(entries))]
+    required = {name: variables.get(name, entries) for name in analysis.where}
+    required |= {name: values[name] for name in needed}
+    gaps = [[name for name in required if required[name][i] is None] for i in range(len(entries))]
     reasons = [
         *(_not_selected(variables, entries, *item) for item in analysis.where.items()),
         *(_excluded(variables, entries, name) for name in analysis.exclude),
@@ -108,10 +110,11 @@ def _has_data(source: Source, entry: Entry) -> bool:
 
 def _candidates(variables: Variables, source: Source) -> tuple[list[Entry], list[Entry]]:
     """One entry per session to consider, and those with data whom no table lists."""
-    listed = variables.entries() if variables.tables else list(source.entries.values())
+    on_record = [*source.entries.values(), *variables.without_data()]
+    listed = variables.entries() if variables.tables else on_record
     with_sessions = {entry.key[0] for entry in listed if entry.session_id}
     own_data: dict[str, list[Entry]] = {}
-    for entry in source.entries.values():
+    for entry in on_record:
         own_data.setdefault(entry.key[0], []).append(entry)
     entries = []
     for entry in listed:
@@ -157,9 +160,7 @@ def _not_selected(
         kept = {value for key, value in by_key.items() if key in wanted}
         why = f"is not {' or '.join(map(_text, condition))}"
     reason = f"{NOT_SELECTED}: {name} {why}"
-    return [
-        None if v in kept else f"missing value: {name}" if v is None else reason for v in values
-    ]
+    return [None if value is None or value in kept else reason for value in values]
 
 
 def _text(value: Value | int) -> str:

@@ -226,5 +226,10 @@ def _own_tables(context: Context, data: Data) -> Source:
     tables = [load_table(context, path) for path in data.table]
     rows = [table_rows(table, context.model.session_column) for table in tables]
     entries = {key: row[0] for key, row in rows[0].items() if all(key in other for other in rows)}
+    if not entries:
+        raise InputError(
+            f"No id is in all of {some([table.path.name for table in tables])}. Every data table "
+            'needs the same people and sessions; covariates belong in "participants".'
+        )
     name = " and ".join(f"row in {table.path.name}" for table in tables)
     return Source(entries, name, Measure("Value"), tables=tables)

@@ -58,6 +58,21 @@ class Variables:
         rows = [table_rows(table, self.session_column) for table in self.tables]
         return list({key: row[0] for own in rows[::-1] for key, row in own.items()}.values())
 
+    def without_data(self) -> list[Entry]:
+        """Visits that took place, and rows of only some data tables: they must not just vanish."""
+        source = self.source
+        rows = [table_rows(table, self.session_column) for table in source.tables]
+        known = [entry for own in rows for entry, _ in own.values()]
+        if any(session for _, session in source.entries):
+            for table in self._session_tables.values():
+                sessions = table.text("session_id") if table.find("session_id") else []
+                known += [Entry(table.path.parent.name, session or "") for session in sessions]
+            if source.is_derivative:
+                folders = sorted(self.context.bids_dir.glob(f"sub-*/ses-*/{source.measure.folder}"))
+                known += [Entry(*folder.parts[-3:-1]) for folder in folders]
+        lacking = {entry.key: entry for entry in known if entry.key not in source.entries}
+        return [entry for key, entry in lacking.items() if (key[0], "") not in source.entries]
+
     def get(self, name: str, entries: Sequence[Entry], as_category: bool = False) -> list[Value]:
         """Floats, or for a category its levels, each in one spelling."""
         if name_key(name) == name_key("participant_id"):
