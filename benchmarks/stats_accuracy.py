@@ -10,11 +10,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import networkx as nx
 import nibabel as nb
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from scipy.optimize import linear_sum_assignment
 
 from gyral.dataset.files import write_json
 from gyral.stats.combat import harmonise
@@ -114,10 +114,12 @@ def icc(data: Path, folder: Path) -> None:
     path = data / "kirby" / "antsThickness.csv"
     thickness = pd.read_csv(path, index_col=0).dropna()
     scans = pd.read_csv(data / "kirby" / "kirby.csv", index_col=0).loc[thickness.index]
-    # The table does not say who is who: pair the most alike profiles, and check by sex and age.
-    alike = np.corrcoef((thickness - thickness.mean()) / thickness.std()) - 9 * np.eye(len(scans))
-    own, partner = linear_sum_assignment(alike, maximize=True)
-    assert (partner[partner] == own).all()
+    # The table does not say who is who: pair by age and sex, and then by the likest profile.
+    alike = np.corrcoef((thickness - thickness.mean()) / thickness.std())
+    same = (scans.to_numpy()[:, None] == scans.to_numpy()).sum(axis=2)
+    own, partner = np.arange(len(scans)), np.arange(len(scans))
+    for a, b in nx.max_weight_matching(nx.Graph(np.triu(2 + alike + 3 * same, 1))):
+        partner[[a, b]] = b, a
     agree = (scans.iloc[partner].to_numpy() == scans.to_numpy()).sum(axis=0) // 2
     print(f"Of {len(own) // 2} pairs, alike in:", dict(zip(scans, agree.tolist(), strict=True)))
     scans = scans.assign(who=np.minimum(own, partner), visit=own > partner)

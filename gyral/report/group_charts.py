@@ -27,7 +27,10 @@ def design_picture(folder: Path, design: Design, weights: np.ndarray) -> Picture
     tested = np.abs(weights).max(axis=0) > 0
     figure, (left, right) = new_chart(11, min(3.2 + 0.15 * count, 9), columns=2)
     scaled = matrix / np.abs(matrix).max(axis=0)
-    left.imshow(scaled, aspect="auto", cmap="gray", vmin=-1, vmax=1.2, interpolation="nearest")
+    extent = (-0.5, count - 0.5, len(matrix) + 0.5, 0.5)  # rows count from 1
+    shades = {"cmap": "gray", "vmin": -1, "vmax": 1.2, "interpolation": "nearest"}
+    left.imshow(scaled, aspect="auto", extent=extent, **shades)
+    left.locator_params(axis="y", integer=True)
     left.set(title="Design matrix (tested columns in bold)", ylabel="Row of included.tsv")
     centred = matrix - matrix.mean(axis=0)
     varying = np.flatnonzero(np.ptp(matrix, axis=0) > 0)

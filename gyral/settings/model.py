@@ -1,5 +1,6 @@
 """The model file: which group analyses to run, on which data and in whom."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -12,6 +13,18 @@ from gyral.settings.base import InputPath, Options, validate
 
 def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
+
+
+_FOLDER_NAME = r"^[A-Za-z0-9][A-Za-z0-9_.+-]{0,99}$"
+
+
+def _folder_name(value: Any) -> Any:
+    if isinstance(value, str) and not re.fullmatch(_FOLDER_NAME, value):
+        raise ValueError(
+            "it names a folder, so use up to 100 plain letters, digits and _.+- without spaces, "
+            'and put other text in "description"'
+        )
+    return value
 
 
 Names = Annotated[list[str], BeforeValidator(_as_list)]
@@ -87,7 +100,7 @@ Condition = Annotated[
 class Analysis(Options):
     """What every type of analysis has."""
 
-    name: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.+-]{0,99}$")
+    name: Annotated[str, Field(pattern=_FOLDER_NAME), BeforeValidator(_folder_name)]
     """Results go to `OUT/group/NAME`. Letters, digits and `_.+-`."""
     description: str = ""
     """Shown under the report's title."""

@@ -47,7 +47,7 @@ def _correlated_nuisance(design: Design, tested: Sequence[Term]) -> Iterator[str
             r = np.linalg.svd(span(term).T @ span(other), compute_uv=False).max(initial=0)
             head_size = len(other) == 1 and is_head_size(other[0])
             if r > (HEAD_SIZE_CORRELATION_LIMIT if head_size else CORRELATION_LIMIT):
-                cure = ' Global scaling ("scale_by") is the alternative.' if head_size else ""
+                cure = ' For volumes, "scale_by" is the alternative.' if head_size else ""
                 yield (
                     f"{term_name(other)} correlates with the tested {term_name(term)} "
                     f"(|r| = {r:.2f}), so adjusting for it also removes part of the effect.{cure}"

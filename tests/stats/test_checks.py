@@ -74,7 +74,7 @@ def test_a_bad_model_is_refused_by_name_before_anything_is_written(study, people
     [
         ({"corection": "fdr"}, 'analysis a: unknown key "corection" .did you mean "correction"'),
         ({"contrast": "age"}, "exactly one of test, contrast and reduced"),
-        ({"name": "../up"}, "should match pattern"),
+        ({"name": "../up"}, "it names a folder"),
         ({"name": "overview"}, "is taken"),
         ({"type": "anova"}, "the type must be one of"),
     ],

@@ -71,6 +71,12 @@ def test_planted_effects_are_found_in_place_with_their_sign(study, volumes, corr
     assert "p_corrected" not in results.tsv("uncorrected")
 
 
+def test_welchs_test_on_maps_of_small_groups_draws_a_warning(study, volumes):
+    welch = {"data": OWN, **TEST, "unequal_variance": "group"}
+    assert "only 8 in one level of group" in study.run(**welch).warnings
+    assert not study.run(**welch, correction="max-t", permutations=40).warnings
+
+
 def test_one_side_and_one_tail(study, volumes):
     for change in ({"tail": "positive"}, {"data": OWN | {"hemisphere": "left"}}):
         rows = study.run(**{"data": OWN, **TEST, "correction": "holm"} | change).tsv()

@@ -26,6 +26,8 @@ from workflows.group.present import present_test
 from workflows.group.sample import Sample, choose_sample, data_entry, summarise
 from workflows.group.sources import Source, find_source
 
+_SMALL_VARIANCE_GROUP = 30
+
 
 def plan_linear(context: Context, analysis: LinearAnalysis) -> Callable[[], Path]:
     """Make every check that needs no maps; the function returned does the work."""
@@ -114,6 +116,15 @@ def warn_on_design(
             "alike (sphericity), and are too small if people change at different rates. Those from "
             "permutation do not assume it."
         )
+    groups = model.hypothesis.variance_groups
+    if groups is not None and not source.is_regional and not analysis.permutes:
+        smallest = np.bincount(groups).min()
+        if smallest < _SMALL_VARIANCE_GROUP:
+            context.warn(
+                f"With only {smallest} in one level of {analysis.unequal_variance}, the smallest "
+                "p-values of Welch's test are somewhat too small, and a correction over a map "
+                "rests on those. max-t, cluster and tfce hold their error rate better."
+            )
     if analysis.blocks and needs_sign_flips(model.hypothesis):
         context.warn(f"The blocks of {analysis.blocks} play no part: this test flips signs.")
 
