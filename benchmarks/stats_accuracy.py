@@ -120,9 +120,11 @@ def icc(data: Path, folder: Path) -> None:
     own, partner = np.arange(len(scans)), np.arange(len(scans))
     for a, b in nx.max_weight_matching(nx.Graph(np.triu(2 + alike + 3 * same, 1))):
         partner[[a, b]] = b, a
-    agree = (scans.iloc[partner].to_numpy() == scans.to_numpy()).sum(axis=0) // 2
+    paired = partner != own  # one scan has no thickness, which leaves another alone
+    agree = (scans.iloc[partner].to_numpy() == scans.to_numpy())[paired].sum(axis=0) // 2
     print(f"Of {len(own) // 2} pairs, alike in:", dict(zip(scans, agree.tolist(), strict=True)))
-    scans = scans.assign(who=np.minimum(own, partner), visit=own > partner)
+    scans = scans.assign(who=np.minimum(own, partner), visit=own > partner)[paired]
+    thickness = thickness[paired]
     scans.to_csv(folder / "kirby.csv")
     common = {"data": {"table": path}, "person": "who"}
     ours = results(analyse(folder, folder / "kirby.csv", name="icc", type="reliability", **common))
