@@ -59,7 +59,7 @@ def main() -> None:
     parser.add_argument("--mem-gb", default="4")
     parser.add_argument("--fwhm-mm", type=float, default=8)
     parser.add_argument("--correction", default="fdr")
-    parser.add_argument("--permutations", type=int, default=5000)
+    parser.add_argument("--permutations", type=int)
     parser.add_argument("--cached", action="store_true", help="keep the last run's smoothed maps")
     options = parser.parse_args()
     bids_dir, out_dir = options.folder / "bids", options.folder / f"people-{options.people}"
@@ -71,7 +71,9 @@ def main() -> None:
         shutil.rmtree(out_dir / "group", ignore_errors=True)
     analysis = {"name": "vbm", "data": {"measure": "vbm", "fwhm_mm": options.fwhm_mm}}
     analysis |= {"formula": "group + age + TIV", "test": "group"}
-    analysis |= {"correction": options.correction, "permutations": options.permutations}
+    analysis |= {"correction": options.correction}
+    if options.permutations:
+        analysis |= {"permutations": options.permutations}
     model = {"participants": "participants.tsv", "analyses": [analysis]}
     command = [bids_dir, out_dir, "group", "--model", write_json(out_dir / "model.json", model)]
     command += ["--nprocs", options.nprocs, "--mem-gb", options.mem_gb]
