@@ -220,7 +220,8 @@ def test_grayordinates_are_smoothed_within_their_structure(study, people, monkey
         values = random.normal(size=len(putamen)) + 5 * person.patient * putamen
         cifti.save_dscalar(values, study.folder / f"{person.participant_id}.dscalar.nii", ["x"])
     data = {"images": "{participant_id}.dscalar.nii", "fwhm_mm": 6}
-    results = study.run(data=data, **TEST)
+    # With age, six people leave too few degrees of freedom to find the last voxel at the edge.
+    results = study.run(data=data, formula="group", test="group")
     assert (results.tsv().region[0], results.tsv()["size"][0]) == ("Left-Putamen", putamen.sum())
     effect = cifti.load_cifti(results.folder / "stat-effect_statmap.dscalar.nii")[0][0]
     assert effect[putamen].min() > 4 and effect[~putamen].max() < 2.5
