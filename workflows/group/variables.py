@@ -69,7 +69,7 @@ class Variables:
                 known += [Entry(table.path.parent.name, session or "") for session in sessions]
             if source.is_derivative:
                 folders = sorted(self.context.bids_dir.glob(f"sub-*/ses-*/{source.measure.folder}"))
-                known += [Entry(*folder.parts[-3:-1]) for folder in folders]
+                known += [Entry(folder.parts[-3], folder.parts[-2]) for folder in folders]
         lacking = {entry.key: entry for entry in known if entry.key not in source.entries}
         return [entry for key, entry in lacking.items() if (key[0], "") not in source.entries]
 
