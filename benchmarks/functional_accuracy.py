@@ -1,6 +1,6 @@
-"""Accuracy of motion correction and GPDF, and error rates of the BrainSync tests.
+"""Accuracy of motion correction, GPDF and BrainSync, and error rates of the BrainSync tests.
 
-python benchmarks/functional_accuracy.py STUDY [--studies 400]
+python benchmarks/functional_accuracy.py STUDY [--studies 200] [--only VARIABLE]
 """
 
 import argparse
@@ -14,7 +14,7 @@ from scipy.stats import false_discovery_control
 from gyral.dataset.images import load_grid
 from gyral.dataset.series import stream_volumes
 from gyral.functional import brainsync, gpdf, pairwise
-from gyral.functional.denoise import kept_basis, normalised
+from gyral.functional.denoise import cosine_basis, kept_basis, normalised
 from gyral.functional.motion import MotionEstimator, foreground, motion_parameters
 from gyral.simulate.bold import network_series, person_series, random_motion
 from gyral.stats import freedman_lane, glm, permutation
@@ -102,6 +102,19 @@ def filtering(rng: np.random.Generator) -> None:
         )
 
 
+def synchronising(rng: np.random.Generator) -> None:
+    """The known transform is orthogonal and keeps the mean, as BrainSync's must."""
+    reference = normalised(network_series(np.arange(3000) // 200, 120, 1.0, rng)[0].astype(float))
+    centred = cosine_basis(120)[:, 1:]
+    truth = centred @ np.linalg.qr(rng.standard_normal((119, 119)))[0] @ centred.T + 1 / 120
+    found = brainsync.brainsync(reference, reference @ truth.T)[1]
+    print(f"BrainSync: largest error in the transform {np.abs(found - truth).max():.0e}")
+    other = normalised(network_series(np.arange(3000) // 200, 120, 1.0, rng)[0].astype(float))
+    synced = brainsync.brainsync(reference, other)[0]
+    change = np.abs(synced @ synced.T - other @ other.T).max()
+    print(f"BrainSync: largest change in a correlation {change:.0e}")
+
+
 def one_study(variable: str, planted: float, rng: np.random.Generator) -> dict[str, tuple]:
     """Uncorrected and max-T p-values by test. Age acts on the patch and goes with the variable."""
     age = rng.standard_normal(PEOPLE)
@@ -148,26 +161,33 @@ def one_study(variable: str, planted: float, rng: np.random.Generator) -> dict[s
     }
 
 
-def error_rates(studies: int, rng: np.random.Generator) -> None:
-    for variable in VARIABLES:
+def error_rates(variables: list[str], studies: int, rng: np.random.Generator) -> None:
+    for variable in variables:
         null = [one_study(variable, 0.0, rng) for _ in range(studies)]
         planted = [one_study(variable, 1.5, rng) for _ in range(max(studies // 10, 1))]
         for test in null[0]:
             p, p_max = np.array([study[test] for study in null]).transpose(1, 0, 2)
             fdr = np.mean(false_discovery_control(p, axis=1).min(axis=1) <= 0.05)
+            # In the patch, distance to an atlas grows with age squared, which the model lacks.
+            rest = false_discovery_control(p[:, PATCH.stop :], axis=1).min(axis=1)
             power = np.mean([study[test][1][PATCH].min() <= 0.05 for study in planted])
             print(
                 f"{test}, {variable}: uncorrected {np.mean(p <= 0.05):.3f}, "
                 f"FDR {fdr:.3f}, max-T {np.mean(p_max.min(axis=1) <= 0.05):.3f}, "
-                f"power {power:.2f}"
+                f"power {power:.2f}; outside the patch, FDR {np.mean(rest <= 0.05):.3f}, "
+                f"max-T {np.mean(p_max[:, PATCH.stop :].min(axis=1) <= 0.05):.3f}"
             )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", type=Path)
-    parser.add_argument("--studies", type=int, default=400)
+    parser.add_argument("--studies", type=int, default=200)
+    parser.add_argument("--only", choices=VARIABLES, help="just this variable's error rates")
     options = parser.parse_args()
-    motion(options.study, np.random.default_rng(0))
-    filtering(np.random.default_rng(0))
-    error_rates(options.studies, np.random.default_rng(0))
+    if not options.only:
+        motion(options.study, np.random.default_rng(0))
+        filtering(np.random.default_rng(0))
+        synchronising(np.random.default_rng(0))
+    variables = [options.only] if options.only else list(VARIABLES)
+    error_rates(variables, options.studies, np.random.default_rng(0))

@@ -1,7 +1,7 @@
 """The diffusion tensor by iterated weighted least squares (Veraart et al. 2013).
 
 DIPY's weighted fit takes a pseudo-inverse per voxel; solving the normal equations for all voxels
-at once gives the same tensors several times faster (benchmarks/diffusion.py).
+at once gives the same tensors several times faster (benchmarks/diffusion_accuracy.py).
 """
 
 from dataclasses import dataclass
