@@ -1,11 +1,12 @@
 """BrainSync analyses from a model file to maps, on simulated people."""
 
 import json
+from itertools import combinations
 
 import h5py
 import numpy as np
 import pytest
-from scipy import io
+from scipy import io, linalg, stats
 
 from gyral.dataset.cifti import load_cifti, split_hemispheres
 from gyral.dataset.dense import open_dense
@@ -73,18 +74,34 @@ def assert_finds_the_patch(significant):
     assert significant[16_000:76_000].mean() < 0.005
 
 
-# The groups are 1.5 rad apart. The mean of the others lies 0.57 from a control and 1.02 from a
-# patient. Noise puts like people arccos(10 / 11) = 0.43 apart, and unlike ones 1.51.
-@pytest.mark.parametrize(
-    ("method", "effect"), [pytest.param("atlas", 0.45, marks=pytest.mark.slow), ("pairwise", 1.08)]
-)
-def test_a_planted_effect_reaches_the_report(study, method, effect):
+def between_less_within(study):
+    """The patch's distances by SciPy's Procrustes solution, without gyral's numerics."""
+    people = []
+    for path in sorted(study.glob("sub-*/func/*.dtseries.nii")):
+        series = open_dense(path).read()[:-5:10, :16]
+        people.append(stats.zscore(series.astype(float), axis=1) / 4)
+    patch, by_patients = slice(PATCH.start // 10, PATCH.stop // 10), [[], [], []]
+    for i, j in combinations(range(PEOPLE), 2):
+        synced = people[i][patch] @ linalg.orthogonal_procrustes(people[i], people[j])[0]
+        angles = np.arccos(np.sum(synced * people[j][patch], axis=1))
+        by_patients[(i >= 10) + (j >= 10)].append(angles.mean())
+    controls, unlike, patients = map(np.mean, by_patients)
+    return unlike - (controls + patients) / 2
+
+
+@pytest.mark.parametrize("method", [pytest.param("atlas", marks=pytest.mark.slow), "pairwise"])
+def test_a_planted_effect_reaches_the_report(study, method):
     data = {"measure": "gpdf", "fwhm_mm": 4}
     folder = run(study, method, method=method, data=data, correction="max-t", permutations=100)
     p = load_cifti(folder / "stat-pcorr_statmap.dscalar.nii")[0][0]
     assert_finds_the_patch(p <= 0.05)
-    found = load_cifti(folder / "stat-effect_statmap.dscalar.nii")[0][0, PATCH].mean()
-    assert found == pytest.approx(effect, abs=0.1)
+    found = load_cifti(folder / "stat-effect_statmap.dscalar.nii")[0][0, PATCH]
+    if method == "atlas":
+        # The mean of the others lies 0.57 rad from a control and 1.02 from a patient.
+        assert found.mean() == pytest.approx(0.45, abs=0.1)
+    else:
+        # The median, because smoothing dilutes the patch's rim.
+        assert np.median(found) == pytest.approx(between_less_within(study), abs=0.03)
     assert len(read_table(folder / "results.tsv")) >= 1
     assert json.loads((folder / "model.json").read_text())["analyses"][0]["type"] == "brainsync"
     page = (folder / "report.html").read_text()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gyral.dataset.images import open_image
+from gyral.dataset.images import has_header, open_image
 from gyral.dataset.scans import Scan, Session
 from gyral.diffusion.gradients import (
     Gradients,
@@ -157,7 +157,7 @@ def _read_table(graph: Graph, scan: Scan) -> Gradients:
     for note in notes:
         graph.note(note)
     # Only the header is read. Placeholders, as in a dataset not yet fetched, can still be planned.
-    if scan.path.is_file() and scan.path.stat().st_size > 0:
+    if has_header(scan.path):
         require_matching_count(scan.path, int(np.prod(open_image(scan.path).shape[3:])), len(table))
     return table
 

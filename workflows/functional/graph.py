@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import replace
 
+from gyral.dataset.images import has_header
 from gyral.dataset.scans import Scan, Session
 from gyral.settings.functional import FunctionalOptions
 from gyral.settings.study import Settings
@@ -36,7 +37,7 @@ def _build_run(
 ) -> None:
     options = settings.functional
     # Placeholders, as in a dataset not yet fetched, can still be planned.
-    if all(scan.path.is_file() and scan.path.stat().st_size > 0 for scan in echoes):
+    if all(has_header(scan.path) for scan in echoes):
         read_timing(echoes, options.timing, quiet=True)
     timing = graph.add(check_timing, echoes, options.timing)
     motion = graph.add(
