@@ -40,6 +40,7 @@ def study(tmp_path_factory):
                 "group": group,
                 "age": rng.uniform(20, 60),
                 "atlas": int(number < 4),
+                "dose": 1.8**number,
             }
         )
     save_people(runs, 2.0)
@@ -106,6 +107,13 @@ def test_a_planted_effect_reaches_the_report(study, method):
     assert json.loads((folder / "model.json").read_text())["analyses"][0]["type"] == "brainsync"
     page = (folder / "report.html").read_text()
     assert "the first 16 were used" in page and "were not analysed" in page
+
+
+def test_a_skewed_variable_draws_a_warning(study, outcomes):
+    for variable in ("dose", "age"):
+        run(study, variable, formula=variable, test=variable, atlas={"members": "atlas"})
+    said = [any("is skewed" in text for text in context.warnings) for context, *_ in outcomes]
+    assert said == [True, False]
 
 
 def test_members_and_short_runs_are_left_out(study, outcomes):

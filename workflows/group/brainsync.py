@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from gyral.dataset.cifti import save_dscalar, save_dtseries
@@ -40,6 +41,7 @@ from workflows.group.series import (
 )
 from workflows.group.sources import Source
 
+_SKEWED = 1.0
 _MEMBER = "member of the atlas"
 
 
@@ -222,6 +224,11 @@ def _atlas_test(
     )
     dataset = screened(context, analysis.data, source, features, layout, label)
     warn_on_outliers(context, sample, dataset)
+    if not linear.permutes and np.abs(stats.skew(model.hypothesis.effect)).max() > _SKEWED:
+        context.warn(
+            "The tested variable is skewed, as distances to an atlas are, so the smallest "
+            'parametric p-values are too small. Use "correction": "max-t", or transform it.'
+        )
     describe_model(context, linear, sample, model)
     outcome = fit_and_infer(context, linear, sample, model, dataset, None)
     return present_test(
