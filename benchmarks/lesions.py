@@ -10,6 +10,9 @@ import argparse
 import json
 import shutil
 import sys
+import tempfile
+import time
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,19 +22,27 @@ from timing import timed_gyral
 from gyral.anatomy.tissue import Fractions
 from gyral.dataset import cifti, gifti
 from gyral.dataset.images import load_labels, load_mask, load_volume, save_volume
+from gyral.dataset.inputs import index_images, read_sessions
 from gyral.dataset.records import read_records
 from gyral.lesions.myelin import myelin_map
 from gyral.lesions.wmh import agreement
 from gyral.quality.defects import defect_map, normal_range
 from gyral.reference.template import SPACE
+from gyral.settings.study import Settings
 from gyral.simulate import lesions as paint
 from gyral.surface.proximity import distance_to
 from gyral.volume.itk import read_transform
 from gyral.volume.morphology import dilate
 from gyral.volume.resample import resample, sample
 from gyral.volume.transforms import map_points
+from workflows.engine.job import Job
+from workflows.engine.process import limited_threads, recycled_memory
+from workflows.engine.store import Store
+from workflows.engine.values import resolve
+from workflows.participant import build_participant
 
 OFF = ("lesions.wmh=off", "lesions.contrasts=[]")
+ADDED_MODULES = ("lesions.contrasts", "lesions.detection", "surface.myelin", "surface.review")
 PATIENTS = ("ms19", "ms26")
 TO_MNI = f"from-{SPACE}_to-T1w_mode-image_xfm.h5"
 
@@ -58,15 +69,12 @@ class Run:
     def cortex_map(self, name):
         return cifti.load_cifti(self(f"space-fsLR_den-91k_{name}.dscalar.nii"))[0][0]
 
-    def cpu_s(self):
-        return json.loads((self.out / "usage.json").read_text())["cpu_s"]
-
 
 def run(name, label, *options, bids=None):
     out = given.work / name
     if not (out / "usage.json").exists():
         words = [bids or given.data / "study", out, "participant", "--participant-label", label]
-        words += ["--anat-only", "--skip-bids-validation", "--nprocs", given.nprocs]
+        words += ["--anat-only", "--keep-work", "--skip-bids-validation", "--nprocs", given.nprocs]
         usage = timed_gyral(name, *words, *(["--set", *options] if options else []))
         (out / "usage.json").write_text(json.dumps(vars(usage)))
     return Run(out, label)
@@ -186,21 +194,31 @@ def stroke():
     points = lesion.grid.points()[outside]
     beside = dilate(lesion.data, lesion.voxel_mm, 10.0)[outside]
     expected = map_points(read_transform(healthy()(TO_MNI)), points)
-    unmasked = dataset("unmasked", lambda: {"T1w": with_stroke()["T1w"]})
-    for name, root in (("stroke", bids), ("stroke-unmasked", unmasked)):
-        moved = map_points(read_transform(run(name, "aomic", bids=root)(TO_MNI)), points)
-        change = np.linalg.norm(moved - expected, axis=1)
-        show(name, {"outside_mm": change.mean(), "within_10_mm": change[beside].mean()})
+    moved = map_points(read_transform(run("stroke", "aomic", bids=bids)(TO_MNI)), points)
+    change = np.linalg.norm(moved - expected, axis=1)
+    show("stroke", {"outside_mm": change.mean(), "within_10_mm": change[beside].mean()})
 
 
 def speed():
-    for title, on, off in (
-        ("aomic, T1w alone", run("aomic-t1w", "aomic"), healthy()),
-        ("aomic, painted, FLAIR", painted_runs()[1], healthy()),
-        ("ms26, T2w and FLAIR", run("ms26", "ms26"), run("ms26-off", "ms26", *OFF)),
-    ):
-        sheet = read_records(on.out, on.label)["surface_draw_review_sheet"]["usage"]["seconds"]
-        show(title, {"cpu_s": on.cpu_s(), "off_cpu_s": off.cpu_s(), "sheet_wall_s": sheet})
+    """Runs the added stages again in this process: steadier than the difference of two runs."""
+    for one in (run("ms19", "ms19"), run("aomic-t1w", "aomic")):
+        replay(one)
+
+
+def replay(one):
+    study, label = given.data / "study", one.label
+    sessions = read_sessions(study, label, index_images(study, [label])[label])
+    steps = build_participant(label, sessions, (), Settings()).steps
+    store = Store(one.out, one.out / f".work/sub-{label}", label)
+    records, cpu_s = store.records(), Counter()
+    for step in steps.values():
+        if step.function.__module__.endswith(ADDED_MODULES):
+            results = {name: store.decode(steps[name], records[name]) for name in step.upstream}
+            with tempfile.TemporaryDirectory() as folder, limited_threads(1), recycled_memory():
+                start_s = time.process_time()
+                step.function(Job(step.scope, Path(folder)), **resolve(step.inputs, results))
+                cpu_s[step.function.__name__] += time.process_time() - start_s
+    show(f"{label}, CPU s", {**cpu_s, "total": cpu_s.total()})
 
 
 def trained():
