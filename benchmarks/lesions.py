@@ -148,6 +148,10 @@ def untouched_with_flair():
     return run("aomic-flair", "aomic", bids=dataset("flair", lambda: with_flair(0)))
 
 
+def untouched_alone():
+    return run("aomic-t1w", "aomic", "surface.enabled=false")
+
+
 def surface_error_mm(one, kind, near):
     """The mean distance to the untouched scan's surface and back, near the lesions."""
     distances = []
@@ -169,12 +173,11 @@ def painted():
         )
         errors = {"off_mm": before, "on_mm": after, "untouched_mm": floor}
         show(f"painted, {kind}", errors | {"share_gone": 1 - after / before})
-    for title, one, name in (
-        ("T1w alone", run("aomic-t1w", "aomic"), "wmh_t1w_ml"),
-        ("with FLAIR", untouched_with_flair(), "wmh_ml"),
-    ):
-        change_mm = one.thickness_mm() - healthy().thickness_mm()
-        show(f"untouched, {title}", {"wmh_ml": one.measure(name), "thickness_change_mm": change_mm})
+    one = untouched_with_flair()
+    change_mm = one.thickness_mm() - healthy().thickness_mm()
+    show("untouched", {"wmh_ml": one.measure("wmh_ml"), "thickness_change_mm": change_mm})
+    # Where nothing is found, the surfaces' inputs are the very files that they are without it.
+    show("untouched, T1w alone", {"wmh_ml": untouched_alone().measure("wmh_t1w_ml")})
 
 
 def with_stroke():
@@ -201,7 +204,7 @@ def stroke():
 
 def speed():
     """Runs the added stages again in this process: steadier than the difference of two runs."""
-    for one in (run("ms19", "ms19"), run("aomic-t1w", "aomic")):
+    for one in (run("ms19", "ms19"), untouched_alone()):
         replay(one)
 
 
@@ -212,7 +215,7 @@ def replay(one):
     store = Store(one.out, one.out / f".work/sub-{label}", label)
     records, cpu_s = store.records(), Counter()
     for step in steps.values():
-        if step.function.__module__.endswith(ADDED_MODULES):
+        if step.id in records and step.function.__module__.endswith(ADDED_MODULES):
             results = {name: store.decode(steps[name], records[name]) for name in step.upstream}
             with tempfile.TemporaryDirectory() as folder, limited_threads(1), recycled_memory():
                 start_s = time.process_time()
