@@ -103,9 +103,11 @@ def _plan_one(request: Request, study: Settings, subject: str, images: list[Path
     return Participant(subject, settings, plan)
 
 
-def _validate(bids_dir: Path, participants: Sequence[Participant], config: Path | None) -> None:
+def _validate(request: Request, participants: Sequence[Participant], config: Path | None) -> None:
     waiting = {one.subject: one for one in participants if one.plan.pending}
-    invalid = validate_participants(bids_dir, list(waiting), config) if waiting else {}
+    if not waiting:
+        return
+    invalid = validate_participants(request.bids_dir, list(waiting), config, request.out_dir)
     for subject, error in invalid.items():
         waiting[subject].error = error
         waiting[subject].plan = Plan(Graph(Scope(subject)), waiting[subject].plan.store)
@@ -129,7 +131,7 @@ def plan_participants(
     if steps and (unknown := sorted(set(request.rerun) - names - {step.id for step in steps})):
         raise UsageError(f"--rerun knows no {unknown[0]}; choose from {', '.join(sorted(names))}.")
     if not (request.dry_run or study.run.skip_bids_validation):
-        _validate(request.bids_dir, participants, study.run.validator_config)
+        _validate(request, participants, study.run.validator_config)
     for one in () if request.dry_run else participants:
         discard_template(one.plan)
     return participants

@@ -54,10 +54,9 @@ def find_errors(dataset: Path, config: Path | None = None) -> list[tuple[str, st
     try:
         report = json.loads(result.stdout)["issues"]
     except (ValueError, KeyError):
-        log.warning(
-            "The dataset was not validated: the validator failed (%s).",
-            result.stderr[-300:].strip(),
-        )
+        log.debug("%s", result.stderr)
+        said = [line for line in result.stderr.splitlines() if not line.startswith((" ", "Info"))]
+        log.warning("The dataset was not validated: the validator failed (%.300s).", " ".join(said))
         return None
     errors = []
     for issue in report["issues"]:
@@ -69,14 +68,16 @@ def find_errors(dataset: Path, config: Path | None = None) -> list[tuple[str, st
 
 
 def validate_participants(
-    bids_dir: Path, subjects: Sequence[str], config: Path | None
+    bids_dir: Path, subjects: Sequence[str], config: Path | None, out_dir: Path
 ) -> dict[str, InvalidDatasetError]:
     """An error for each participant whom a finding concerns; top-level files concern all."""
     if config is None and (bids_dir / ".bids-validator-config.json").exists():
         config = bids_dir / ".bids-validator-config.json"
     if config:
         read_json(config)  # for a clear error
-    with tempfile.TemporaryDirectory() as view:
+    # In a read-only container the temporary folder is in /dev/shm, which the validator cannot read.
+    beside = out_dir if Path(tempfile.gettempdir()).is_relative_to("/dev") else None
+    with tempfile.TemporaryDirectory(prefix=".validating-", dir=beside) as view:
         _link_view(bids_dir, subjects, Path(view))
         errors = find_errors(Path(view), config) or []
     findings = defaultdict(list)

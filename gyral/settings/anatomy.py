@@ -1,11 +1,10 @@
 """Options of the volumetric anatomical pipeline."""
 
-import re
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from gyral.settings.base import InputPath, Options
+from gyral.settings.base import AtlasName, InputPath, Options
 
 BuiltInAtlas = Literal[
     "AAL3",
@@ -32,18 +31,12 @@ BuiltInAtlas = Literal[
 class CustomAtlas(Options):
     """A label image of your own."""
 
-    name: str
+    name: AtlasName
     """Letters and digits; it becomes `atlas-<name>` in file names."""
     image: InputPath
     """Whole-number labels in MNI152NLin2009cAsym space, on any grid; 0 is no region."""
     regions: InputPath | None = None
     """A table with the columns `index` and `name`. Without it regions are named by number."""
-
-    @model_validator(mode="after")
-    def _name_fits_bids(self) -> Self:
-        if not re.fullmatch("[A-Za-z0-9]+", self.name):
-            raise ValueError(f"the atlas name {self.name!r} may hold only letters and digits")
-        return self
 
 
 class AnatomyOptions(Options):

@@ -1,6 +1,7 @@
 """What all option classes share, and validation errors in users' words."""
 
 import difflib
+import re
 import typing
 from collections.abc import Mapping
 from pathlib import Path
@@ -26,6 +27,15 @@ def _from_settings_folder(path: Path, info: ValidationInfo) -> Path:
 
 InputPath = Annotated[Path, AfterValidator(_from_settings_folder)]
 """A path; a relative one starts from the folder of the file that names it."""
+
+
+def _fits_bids(name: str) -> str:
+    if not re.fullmatch("[A-Za-z0-9]+", name):
+        raise ValueError("an atlas name may hold only letters and digits")
+    return name
+
+
+AtlasName = Annotated[str, AfterValidator(_fits_bids)]
 
 Model = TypeVar("Model", bound=BaseModel)
 

@@ -1,11 +1,9 @@
 """Options of label fusion."""
 
-import re
-from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from gyral.settings.base import InputPath, Options
+from gyral.settings.base import AtlasName, InputPath, Options
 
 
 class LabelledScan(Options):
@@ -18,18 +16,12 @@ class LabelledScan(Options):
 class LabelLibrary(Options):
     """Scans that were labelled under one protocol."""
 
-    name: str
+    name: AtlasName
     """Letters and digits; it becomes `atlas-<name>` in file names."""
     scans: list[LabelledScan] = Field(min_length=1)
     """Each is registered to every participant. Ten or more give the best results."""
     regions: InputPath | None = None
     """A table with the columns `index` and `name`. Without it regions are named by number."""
-
-    @model_validator(mode="after")
-    def _name_fits_bids(self) -> Self:
-        if not re.fullmatch("[A-Za-z0-9]+", self.name):
-            raise ValueError(f"the atlas name {self.name!r} may hold only letters and digits")
-        return self
 
 
 class LabelOptions(Options):

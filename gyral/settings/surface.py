@@ -1,11 +1,10 @@
 """Options of the cortical surface stream."""
 
-import re
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from gyral.settings.base import InputPath, Options
+from gyral.settings.base import AtlasName, InputPath, Options
 
 SurfaceAtlas = Literal[
     "DK", "DKT", "Destrieux", "HCPMMP", "Schaefer100", "Schaefer200", "Schaefer400", "Schaefer600"
@@ -17,18 +16,12 @@ class CustomAnnotation(Options):
     """A parcellation of your own: two .annot or .label.gii files, on fsLR 32k (32,492 vertices)
     or on fsaverage (163,842, or fsaverage6's 40,962 or fsaverage5's 10,242)."""
 
-    name: str
+    name: AtlasName
     """Letters and digits; it becomes `atlas-<name>` in file names."""
     left: InputPath
     """The left hemisphere's file."""
     right: InputPath
     """The right hemisphere's file."""
-
-    @model_validator(mode="after")
-    def _name_fits_bids(self) -> Self:
-        if not re.fullmatch("[A-Za-z0-9]+", self.name):
-            raise ValueError(f"the atlas name {self.name!r} may hold only letters and digits")
-        return self
 
 
 class SurfaceOptions(Options):
