@@ -1,33 +1,21 @@
-"""Checks of a finished run's surfaces, and their repeatability.
+"""Checks of a finished run's surfaces.
 
-    python benchmarks/surface_accuracy.py check OUT_DIR [--reference DIR]
-    python benchmarks/surface_accuracy.py repeat BIDS_DIR OUT_DIR LABEL WORK_DIR
+    python benchmarks/surface_accuracy.py OUT_DIR [--reference DIR]
 
-`check` prints for each hemisphere its Euler characteristic, intersecting triangles and folds, and
-the distance from FreeSurfer's registered sphere where DIR/sub-X has one. `repeat` moves a
-participant's T1w rigidly, adds noise, runs it, and compares regional thickness with OUT_DIR.
+Prints for each hemisphere its Euler characteristic, intersecting triangles and folds, and the
+distance from FreeSurfer's registered sphere where DIR/sub-X has one.
 """
 
 import argparse
-import json
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from gyral.dataset.gifti import load_maps, load_mesh
-from gyral.dataset.images import load_volume, save_volume
-from gyral.dataset.tables import read_table
 from gyral.surface.deformation import crossing_faces
 from gyral.surface.mesh import lengths, unit
 from gyral.surface.proximity import closest_points
 from gyral.surface.sphere import folded_faces
-from gyral.volume.resample import resample
-from gyral.volume.transforms import map_points
-
-NOISE = 0.02  # of the white matter's intensity
 
 
 def check(out_dir: Path, reference: Path | None) -> None:
@@ -54,47 +42,8 @@ def check(out_dir: Path, reference: Path | None) -> None:
         print(line)
 
 
-def repeat(bids_dir: Path, out_dir: Path, label: str, work_dir: Path) -> None:
-    stem, rng = f"sub-{label}/anat/sub-{label}", np.random.default_rng(0)
-    image = load_volume(bids_dir / f"{stem}_T1w.nii.gz")
-    white = resample(load_volume(out_dir / f"{stem}_label-WM_probseg.nii.gz"), image.grid).data
-    centre = map_points(image.affine, np.argwhere(white > 0.9).mean(axis=0))
-    motion = np.eye(4)
-    motion[:3, :3] = Rotation.from_euler("xyz", (5, -3, 4), degrees=True).as_matrix()
-    motion[:3, 3] = centre - motion[:3, :3] @ centre + (2.3, -1.6, 1.4)
-    moved = resample(image, image.grid, motion, order=3).data
-    noise = rng.normal(0, NOISE * np.median(image.data[white > 0.9]), (2, *moved.shape))
-    copy = work_dir / "bids"
-    (copy / stem).parent.mkdir(parents=True, exist_ok=True)
-    description = {"Name": "Moved copy", "BIDSVersion": "1.9.0"}
-    (copy / "dataset_description.json").write_text(json.dumps(description))
-    save_volume(image.like(np.hypot(moved + noise[0], noise[1])), copy / f"{stem}_T1w.nii.gz")
-    command = [sys.executable, "-m", "bids_app", copy, work_dir / "out", "participant"]
-    subprocess.run(command, check=True)
-    first, second = (
-        read_table(folder / f"{stem}_atlas-DK_morph.tsv").numbers("thickness_mm")
-        for folder in (out_dir, work_dir / "out")
-    )
-    change = np.subtract(second, first)
-    print(
-        f"Regional thickness: mean absolute change {np.abs(change).mean():.3f} mm, "
-        f"signed {change.mean():+.3f}, largest {np.abs(change).max():.3f}"
-    )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    actions = parser.add_subparsers(required=True)
-    checking, repeating = actions.add_parser("check"), actions.add_parser("repeat")
-    checking.add_argument("out_dir", type=Path)
-    checking.add_argument("--reference", type=Path)
-    checking.set_defaults(action=check)
-    for name in ("bids_dir", "out_dir", "label", "work_dir"):
-        repeating.add_argument(name, type=str if name == "label" else Path)
-    repeating.set_defaults(action=repeat)
-    given = vars(parser.parse_args())
-    given.pop("action")(**given)
-
-
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out_dir", type=Path)
+    parser.add_argument("--reference", type=Path)
+    check(**vars(parser.parse_args()))

@@ -1,6 +1,5 @@
 """Options of label fusion."""
 
-
 from pydantic import Field
 
 from gyral.settings.base import AtlasName, InputPath, Options
