@@ -20,7 +20,8 @@ from gyral.volume.transforms import map_points
 
 pytestmark = pytest.mark.slow
 
-LOSS = GreyMatterLoss((-52, -22, 4), 24, 0.3)
+# At 2 mm, total grey matter varies by about 2 ml between scans; the loss must stand clear of that.
+LOSS = GreyMatterLoss((-52, -22, 4), 36, 0.3)
 SMALLER = np.diag([0.88, 0.88, 0.88, 1])
 
 
