@@ -3,8 +3,8 @@
     python benchmarks/speed.py BIDS_DIR OUT_DIR LABEL... [--cold] [--peer-python PYTHON] [-- FLAGS]
 
 Each LABEL is a participant without sessions; OUT_DIR must not hold them yet. FLAGS go to gyral.
---cold first runs the participant with no compiled kernels. PYTHON has antspyx, cat-surf and
-nibabel. The machine must be otherwise idle.
+--cold first runs the participant with no compiled kernels; without it, an earlier run must have
+compiled them. PYTHON has antspyx, cat-surf and nibabel. The machine must be otherwise idle.
 """
 
 import argparse
@@ -31,13 +31,14 @@ def print_stages(out_dir: Path, label: str) -> None:
 
 def one_participant(given: argparse.Namespace, label: str, flags: list[str]) -> None:
     flags = ["participant", "--participant-label", label, "--nprocs", given.nprocs, *flags]
-    if given.cold:
-        with tempfile.TemporaryDirectory() as folder:
-            env = {"NUMBA_CACHE_DIR": f"{folder}/kernels"}
+    with tempfile.TemporaryDirectory() as folder:
+        # Both runs share one new cache, so that the second is sure to compile nothing.
+        env = {"NUMBA_CACHE_DIR": f"{folder}/kernels"} if given.cold else None
+        if given.cold:
             cold = timed_gyral(
                 f"{label}, compiling", given.bids_dir, f"{folder}/out", *flags, env=env
             )
-    usage = timed_gyral(label, given.bids_dir, given.out_dir, *flags)
+        usage = timed_gyral(label, given.bids_dir, given.out_dir, *flags, env=env)
     print_stages(given.out_dir, label)
     print(f"Cores busy: {100 * usage.cpu_s / usage.wall_s / given.nprocs:.0f} %")
     if given.cold:
