@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import ndimage
 
 from gyral.anatomy.locate import local_contrast, shrink
 from gyral.volume.align import align, mismatch
@@ -80,7 +81,9 @@ def quiet_background(image: Volume) -> Volume | None:
     if static.mean() < 0.1:
         return None
     data, level = image.data - image.data.min(), np.median(noise[static])
-    noise = local_noise(data, sigma_voxels=1.2)
+    # The map is of cells of 2x2x2 voxels, and one noisy corner makes a cell noisy. A voxel takes
+    # the quietest of its eight cells, or the cortex next to the skull would be darkened too.
+    noise = ndimage.minimum_filter(local_noise(data, sigma_voxels=1.2), size=2)
     signal = np.clip((0.6 * level - noise) / (0.25 * level), 0, 1)
     # Stray quiet voxels in the air are chance.
     return image.like(data * signal * (gaussian(signal, 1.5) > 0.25))

@@ -122,8 +122,7 @@ def segment(
     lesion: np.ndarray | None = None,
 ) -> Segmented:
     """Mask, fractions and labels, now that the template's maps fit in detail."""
-    # The skull is known to the registration of the head, not to that of the stripped brain.
-    priors = replace(priors_on(image.grid, registration), intracranial=intracranial)
+    priors = priors_on(image.grid, registration).with_skull(intracranial)
     sigma_mm = _LOCAL_MEAN_SIGMA_MM if local_means else None
     normalised = image.like(normalise(image, priors.without(lesion), levels, sigma_mm))
     return classify(image, normalised, levels, priors, spatial_prior, local_means, own_mask, lesion)

@@ -46,6 +46,11 @@ class Priors:
         """For models of intensity, which must learn nothing from a lesion."""
         return self if lesion is None else replace(self, intracranial=self.intracranial & ~lesion)
 
+    def with_skull(self, intracranial: np.ndarray) -> "Priors":
+        """Widened by the head's coarse registration. That one knows the skull around a shrunken
+        brain, but falls short of gyral crowns where the cortex is darker than the template's."""
+        return replace(self, intracranial=self.intracranial | intracranial)
+
 
 def warp_grid() -> Grid:
     """The grid of normalised maps with a rim, so that the warp fades outside the brain."""

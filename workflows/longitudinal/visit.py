@@ -144,7 +144,8 @@ def _classified(
     if tissues.lesion:  # where the person's template has no tissues to offer
         unknown = resample(load_mask(tissues.lesion), grid, to_person).data > 0
         gm, wm = np.where(unknown, standard.gm, gm), np.where(unknown, standard.wm, wm)
-    mask, inside = visit.located.load_own_mask(), load_mask(visit.corrected.intracranial).data
+    mask = visit.located.load_own_mask()
+    inside = standard.with_skull(load_mask(visit.corrected.intracranial).data).intracranial
     if mask is None and not model.growing:  # an adult's skull does not follow the brain
         mask = resample(load_mask(tissues.mask), grid, to_person[0])
         mask = mask.like(inside := mask.data > 0.5)

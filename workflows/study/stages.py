@@ -73,7 +73,7 @@ def segment_with_study(
     to_study = [*registration.scan_to_template, *study.from_mni]
     gm, wm = (resample(study.channel(name), image.grid, to_study).data for name in ("GM", "WM"))
     inside, lesion = load_mask(corrected.intracranial).data, located.lesion_on(image.grid)
-    priors = replace(priors_on(image.grid, registration), gm=gm, wm=wm, intracranial=inside)
+    priors = replace(priors_on(image.grid, registration), gm=gm, wm=wm).with_skull(inside)
     sigma_mm = _LOCAL_MEAN_SIGMA_MM if local_means else None
     normalised = image.like(normalise(image, priors.without(lesion), levels, sigma_mm))
     own_mask = located.load_own_mask()
