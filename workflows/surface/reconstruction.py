@@ -115,7 +115,8 @@ def build_pial(
     outer = placement.place_pial(inner, load_volume(white.outer_image), cortex, max_thickness_mm)
     percent = 100 * crossing_faces(inner, outer).mean()
     label = f"Intersecting triangles, {side}"
-    job.measure(f"intersecting_triangles_{side}", percent, label, "%", worse="high")
+    # Not ranked: most people have none, so that a single pair would make an outlier.
+    job.measure(f"intersecting_triangles_{side}", percent, label, "%")
     if percent > _MOST_INTERSECTING_PERCENT:
         job.warn(f"{percent:.2f} % of the {side} surfaces' triangles intersect; check the slices.")
     job.method(
