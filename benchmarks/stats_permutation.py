@@ -85,10 +85,12 @@ def main() -> None:
         (their_t, their_p), their_wall, their_cpu = timed(theirs, count, name == "TFCE")
         # nilearn's workers are other processes, whose CPU time is not counted.
         by_cpu = f" ({cpu:.1f} and {their_cpu:.1f} s of CPU: {their_cpu / cpu:.1f} times)"
+        # nilearn's TFCE is a sum over steps that depend on each map's peak, not the integral.
+        agreement = f", corrected p within {np.abs(p - their_p).max():.2f}" * (name == "max-T")
         print(
             f"{name}, {count} permutations: {wall:.1f} s against {their_wall:.1f} s, "
             f"{their_wall / wall:.1f} times as fast{by_cpu * (options.threads == 1)}; t within "
-            f"{np.abs(t - their_t).max():.1g}, corrected p within {np.abs(p - their_p).max():.2f}"
+            f"{np.abs(t - their_t).max():.1g}{agreement}"
         )
 
 
