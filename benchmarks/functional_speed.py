@@ -90,7 +90,9 @@ def group(options: argparse.Namespace) -> None:
     """Writes 88 MB a person to FOLDER, unless they are there from an earlier call."""
     folder, patch = options.folder, slice(2000, 2600)
     networks = np.arange(GRAYORDINATES) * 17 // GRAYORDINATES
-    scores, ages = np.random.default_rng(0).random((2, options.people))
+    ages = np.random.default_rng(0).random(options.people)
+    # A third depart from the rest: an atlas cannot tell apart two halves that lie around it.
+    scores = 0.5 * (np.arange(options.people) % 3 == 0)
     people = [f"sub-{number:03d}" for number in range(options.people)]
     name = "task-rest_space-fsLR_den-91k_desc-gpdf_bold.dtseries.nii"
     paths = [folder / "out" / who / "func" / f"{who}_{name}" for who in people]

@@ -6,7 +6,10 @@ each from disk when asked: nothing here holds more than a few at full size.
 """
 
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +20,7 @@ from gyral.functional.resampling import in_threads
 
 _SAMPLE_BYTES = 1.5e9
 _MOST_SWEEPS = 15
+_BLOCKS = 8  # fixed, so that sums do not depend on the number of threads
 
 
 def brainsync(reference: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +86,7 @@ def joint_reference(people: Sequence[np.ndarray], threads: int = 1) -> JointRefe
 
     Each person in turn is synchronised to the sum of the others, which never raises the cost.
     This runs to convergence on as many places as fit in memory, and then once on all. The order
-    is shuffled, so that a table sorted by group cannot favour one group. `threads` read ahead.
+    is shuffled, so that a table sorted by group cannot favour one group.
     """
     if len(people) < 2:
         raise InputError("A joint BrainSync reference needs at least two people.")
@@ -95,7 +99,7 @@ def joint_reference(people: Sequence[np.ndarray], threads: int = 1) -> JointRefe
         total += samples[index] @ rotations[index]
     for _ in range(_MOST_SWEEPS):
         before = np.sum(np.square(total), dtype=np.float64)
-        _sweep((samples[index] for index in order), order, total, rotations)
+        _sweep((samples[index] for index in order), order, total, rotations, threads)
         if np.sum(np.square(total), dtype=np.float64) < before * (1 + 1e-3):
             break
     samples.clear()
@@ -103,7 +107,7 @@ def joint_reference(people: Sequence[np.ndarray], threads: int = 1) -> JointRefe
     total = next(synced)
     for series in synced:
         total += series
-    _sweep(in_threads(people.__getitem__, order, threads), order, total, rotations)
+    _sweep(in_threads(people.__getitem__, order, threads), order, total, rotations, threads)
     return JointReference(total, rotations)
 
 
@@ -132,12 +136,29 @@ def with_length(series: np.ndarray, volumes: int) -> np.ndarray:
 
 
 def _sweep(
-    people: Iterable[np.ndarray], order: list[int], total: np.ndarray, rotations: list[np.ndarray]
+    people: Iterable[np.ndarray],
+    order: list[int],
+    total: np.ndarray,
+    rotations: list[np.ndarray],
+    threads: int,
 ) -> None:
-    for index, series in zip(order, people, strict=True):
-        rotation = best_rotation(series.T @ total - (series.T @ series) @ rotations[index])
-        total += series @ (rotation - rotations[index])
-        rotations[index] = rotation
+    """People must take turns, so the threads share each one's places."""
+    edges = np.linspace(0, len(total), _BLOCKS + 1).astype(int)
+    blocks = [slice(*ends) for ends in pairwise(edges)]
+
+    def products(series: np.ndarray, block: slice) -> np.ndarray:
+        part = series[block]
+        return np.stack([part.T @ total[block], part.T @ part])
+
+    def turn(series: np.ndarray, change: np.ndarray, block: slice) -> None:
+        total[block] += series[block] @ change
+
+    with ThreadPoolExecutor(threads) as pool:
+        for index, series in zip(order, people, strict=True):
+            with_all, with_self = np.sum(list(pool.map(partial(products, series), blocks)), axis=0)
+            rotation = best_rotation(with_all - with_self @ rotations[index])
+            list(pool.map(partial(turn, series, rotation - rotations[index]), blocks))
+            rotations[index] = rotation
 
 
 def _sampled(

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 from scipy import stats
-from threadpoolctl import threadpool_limits
 
 from gyral.dataset.cifti import save_dscalar, save_dtseries
 from gyral.dataset.dense import DenseFile, open_dense
@@ -166,11 +165,8 @@ def _atlas_distances(
     if own:
         context.method(f"The atlas was read from {own.path.name}.")
     elif analysis.atlas.build == "joint":
-        with (
-            context.progress("building the atlas", 3 * len(pool) + 1) as advance,
-            threadpool_limits(context.budget.threads),
-        ):
-            joint = brainsync.joint_reference(replace(pool, on_read=advance), min(threads, 2))
+        with context.progress("building the atlas", 3 * len(pool) + 1) as advance:
+            joint = brainsync.joint_reference(replace(pool, on_read=advance), threads)
         context.method(
             f"The atlas was the mean of {len(pool)} jointly synchronised people (Akrami et al. "
             "2019); a member was compared with the mean of the others."
