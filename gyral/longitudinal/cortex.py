@@ -60,13 +60,9 @@ def follow_cortex(
         near = lesions.like(dilate(lesions.data, lesions.voxel_mm, 2.0))
         inner *= 1 - sample(near, white.vertices)
     beyond = np.maximum(np.abs(inner), np.abs(outer)) > _LONGEST_SHIFT_MM
-    # Neither takes more than its part of the cortex, so they cannot cross.
-    moved_white = _moved(white, np.minimum(inner, 0.4 * height), None)
-    thin = (height < 0.3)[:, None]
-    start = pial.moved(
-        np.where(thin, moved_white.vertices + (pial.vertices - white.vertices), pial.vertices)
-    )
-    moved_pial = _moved(start, np.maximum(outer, -0.4 * height), moved_white)
+    # Each stays clear of the other, so that the second move also starts without intersections.
+    moved_white = _moved(white, np.minimum(inner, 0.4 * height), pial)
+    moved_pial = _moved(pial, np.maximum(outer, -0.4 * height), moved_white)
     meshes = (m.moved(map_points(to_visit, m.vertices)) for m in (moved_white, moved_pial))
     return Followed(next(meshes), next(meshes), beyond)
 
@@ -113,8 +109,8 @@ def _turning_point(profiles: np.ndarray) -> np.ndarray:
     return np.where(turned[:, -1], depths[np.where(turned, np.inf, ahead).argmin(axis=1)], np.inf)
 
 
-def _moved(mesh: Mesh, shift_mm: np.ndarray, white: Mesh | None) -> Mesh:
+def _moved(mesh: Mesh, shift_mm: np.ndarray, obstacle: Mesh) -> Mesh:
     shift_mm = shift_mm.clip(-_LONGEST_SHIFT_MM, _LONGEST_SHIFT_MM)
     steps = 3 + int(np.percentile(np.abs(shift_mm), 99.9) / _TRAVEL_MM)
     pull, mobility = np.full(len(shift_mm), 1.5), 1.0 * (shift_mm != 0)
-    return deform(mesh, shift_mm, pull, _FREE, steps, mobility, white)
+    return deform(mesh, shift_mm, pull, _FREE, steps, mobility, obstacle)

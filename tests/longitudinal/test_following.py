@@ -14,6 +14,7 @@ from gyral.longitudinal.template import build_template, centred
 from gyral.longitudinal.visit import Person, both_ways, match_visit
 from gyral.longitudinal.warp import chained
 from gyral.simulate.head import simulate_head
+from gyral.surface.deformation import crossing_faces
 from gyral.surface.mesh import lengths
 from gyral.surface.topology import mesh_mask
 from gyral.volume.align import rms_distance_mm
@@ -73,6 +74,17 @@ def test_each_boundary_is_followed(person, white, pial):
     visit = noisy(ball(WHITE_MM + white, PIAL_MM + pial, POSE), 0)
     expected = [WHITE_MM + white, PIAL_MM + pial]
     assert followed_radii(person, visit) == pytest.approx(expected, abs=0.03)
+
+
+def test_followed_surfaces_do_not_cross(person):
+    mesh = mesh_mask(np.linalg.norm(GRID.points(), axis=-1) < WHITE_MM, GRID.affine)
+    white = WHITE_MM * mesh.vertices / lengths(mesh.vertices)[:, None]
+    # A thin pial surface that has slid sideways: its vertices are further off than it is.
+    pial = Rotation.from_rotvec([0, 0, 0.1]).apply(white) * (1 + 0.2 / WHITE_MM)
+    assert not crossing_faces(mesh.moved(white), mesh.moved(pial)).any()
+    visit = ball().like(ball().data + 200 * np.sin(2 * GRID.points()[..., 0], dtype="f4"))
+    found = follow_cortex(mesh.moved(white), mesh.moved(pial), person, visit, [])
+    assert not crossing_faces(found.white, found.pial).any()
 
 
 def test_contrast_shading_and_blur_are_no_change(person):

@@ -12,7 +12,7 @@ from gyral.volume.itk import read_transform
 from workflows.engine import Job, stage
 from workflows.longitudinal.files import MatchedFiles, PersonFiles
 from workflows.surface.files import Cortex, Pial, Spheres
-from workflows.surface.reconstruction import COARSE_VOXEL_MM, SIDES
+from workflows.surface.reconstruction import COARSE_VOXEL_MM, SIDES, check_intersections
 
 _MOST_BEYOND_REACH_PERCENT = 2.0
 
@@ -36,6 +36,7 @@ def follow_hemisphere(
         read_transform(matched.points_to_visit),
         load_mask(lesions) if lesions else None,
     )
+    check_intersections(job, followed.white, followed.pial, side)
     percent = 100 * followed.beyond_reach[load_maps(cortex.pial.cortex_mask) > 0].mean()
     label = f"Cortex over 1 mm from the template's, {side}"
     job.measure(f"cortex_beyond_reach_{side}", percent, label, "%", worse="high")

@@ -113,12 +113,7 @@ def build_pial(
 ) -> Pial:
     inner, cortex, side = load_mesh(white.mesh), load_maps(atlas_mask) > 0, SIDES[hemi]
     outer = placement.place_pial(inner, load_volume(white.outer_image), cortex, max_thickness_mm)
-    percent = 100 * crossing_faces(inner, outer).mean()
-    label = f"Intersecting triangles, {side}"
-    # Not ranked: most people have none, so that a single pair would make an outlier.
-    job.measure(f"intersecting_triangles_{side}", percent, label, "%")
-    if percent > _MOST_INTERSECTING_PERCENT:
-        job.warn(f"{percent:.2f} % of the {side} surfaces' triangles intersect; check the slices.")
+    check_intersections(job, inner, outer, side)
     job.method(
         "The pial surface was grown from the white one to the CSF, or in closed sulci to their "
         "darkest sheet, under a constraint against intersections."
@@ -155,3 +150,12 @@ def _keep(job: Job, values: np.ndarray, hemi: str, name: str) -> Path:
     path = job.scratch(f"{name}.shape.gii")
     save_maps(values, path, hemi)
     return path
+
+
+def check_intersections(job: Job, white: Mesh, pial: Mesh, side: str) -> None:
+    percent = 100 * crossing_faces(white, pial).mean()
+    label = f"Intersecting triangles, {side}"
+    # Not ranked: most people have none, so that a single pair would make an outlier.
+    job.measure(f"intersecting_triangles_{side}", percent, label, "%")
+    if percent > _MOST_INTERSECTING_PERCENT:
+        job.warn(f"{percent:.2f} % of the {side} surfaces' triangles intersect; check the slices.")
