@@ -52,7 +52,7 @@ def locate_brain(image: Volume, stripped: bool | None = None) -> Pose:
     coarse = shrink(image, 3.0)
     if np.ptp(coarse.data) == 0:
         raise ProcessingError("The T1w image is blank.")
-    kinds = [stripped] if stripped is not None else [False, True][: 1 + _may_be_stripped(image)]
+    kinds = [stripped] if stripped is not None else [False, True][: 1 + may_be_stripped(image)]
     contrast = local_contrast(coarse)
     upright = _upright_turns(image)
     best = max((_fit(contrast, kind, upright) for kind in kinds), key=lambda pose: pose.match)
@@ -90,7 +90,8 @@ def tissue_level(image: Volume) -> np.ndarray:
     return level
 
 
-def _may_be_stripped(image: Volume) -> bool:
+def may_be_stripped(image: Volume) -> bool:
+    """Whether what stands out from a flat background is no larger than a brain."""
     data = image.data[::2, ::2, ::2]
     corners = data[tuple(slice(None, None, max(size - 1, 1)) for size in data.shape)]
     filled = fill_holes(np.abs(data - np.median(corners)) > 1e-3 * np.ptp(data))

@@ -1,6 +1,7 @@
 """Charts of the group overview."""
 
 import math
+import textwrap
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -23,7 +24,7 @@ def save_distributions(path: Path, measured: Sequence[Observation]) -> Path:
     for item in measured:
         by_name[item.name].append(item)
     rows = math.ceil(len(by_name) / _COLUMNS)
-    figure, axes = new_chart(13, 1.35 * rows, rows, _COLUMNS, squeeze=False)
+    figure, axes = new_chart(13, 1.5 * rows, rows, _COLUMNS, squeeze=False)
     for panel in axes.flat[len(by_name) :]:
         panel.set_visible(False)
     for panel, items in zip(axes.flat, by_name.values(), strict=False):
@@ -36,7 +37,9 @@ def save_distributions(path: Path, measured: Sequence[Observation]) -> Path:
             if distance[index] > OUTLIER_Z:
                 panel.annotate(_short_name(items[index]), (values[index], height[index]), size=8)
         unit = f" ({items[0].unit})" if items[0].unit else ""
-        panel.set_title(items[0].label + unit, size=9, loc="left", parse_math=False)
+        panel.set_title(
+            textwrap.fill(items[0].label + unit, 44), size=9, loc="left", parse_math=False
+        )
         panel.set_yticks([])
         panel.locator_params(axis="x", nbins=4)
         panel.tick_params(labelsize=8)

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 
+from bids_app.validator import find_errors
 from gyral.anatomy.tissue import Fractions
 from gyral.dataset.images import load_labels, load_mask, load_volume, save_volume
 from gyral.dataset.scans import Scan, Session
@@ -138,3 +139,7 @@ def test_the_planner_finds_masks_and_heeds_the_options(tmp_path):
         planned(scan("mask", space="MNI", label="L"))
     with pytest.raises(InputError, match="01.nii does not exist"):
         planned(mask=str(tmp_path / "{subject}.nii"))
+
+
+def test_the_outputs_are_valid_bids(result):
+    assert find_errors(result("x").parents[2]) == []

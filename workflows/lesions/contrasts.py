@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gyral.anatomy.locate import may_be_stripped
 from gyral.dataset.images import load_grid, load_volume, save_volume
 from gyral.errors import ProcessingError
 from gyral.lesions.contrast import align_contrast, estimate_shading, find_dura, tissue_levels
@@ -71,7 +72,10 @@ def _align(job: Job, path: Path, name: str, corrected: CorrectedFiles, draft: Dr
     )
     description = f"{name} aligned to the T1w and divided by its bias field."
     output = job.output(
-        f"desc-preproc_{name}.nii.gz", Description=description, RawSources=[path.name]
+        f"desc-preproc_{name}.nii.gz",
+        Description=description,
+        RawSources=[path.name],
+        SkullStripped=may_be_stripped(raw),
     )
     save_volume(moved, output, np.uint16)
     write_transform(boundary.matrix, job.output(f"from-{name}_to-T1w_mode-image_xfm.txt"))
