@@ -29,8 +29,11 @@ class Grid:
             (np.arange(size)[:, None] * self.affine[:3, axis]).astype(np.float32)
             for axis, size in enumerate(self.shape)
         ]
-        origin = self.affine[:3, 3].astype(np.float32)
-        return (steps[0][:, None, None] + origin + steps[1][None, :, None]) + steps[2]
+        plane = steps[0][:, None] + self.affine[:3, 3].astype(np.float32) + steps[1]
+        points = np.empty((*self.shape, 3), np.float32)
+        for axis in range(3):  # NumPy broadcasts slowly over a last axis this short
+            np.add(plane[:, :, None, axis], steps[2][:, axis], out=points[..., axis])
+        return points
 
     def with_voxel_size(self, voxel_mm: float | np.ndarray) -> Grid:
         """The same field of view and axes, sampled at another spacing."""

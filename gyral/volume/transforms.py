@@ -47,7 +47,8 @@ def map_points(chain: Chain, points: np.ndarray) -> np.ndarray:
             flat = flat + step.at(flat)
         else:
             flat = flat @ step[:3, :3].T.astype(dtype)
-            flat += step[:3, 3].astype(dtype)
+            for axis, offset in enumerate(step[:3, 3].astype(dtype)):  # faster than broadcasting
+                flat[:, axis] += offset
     return flat.reshape(points.shape)
 
 
