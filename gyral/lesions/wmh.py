@@ -87,7 +87,10 @@ def detect_with_flair(flair: Volume, brain: Brain) -> np.ndarray:
         enclosed = white[box][around].sum() / max(around.sum(), 1)
         conspicuous = core_ml > _CONSPICUOUS_ML or score[box][patch].max() > _CONSPICUOUS_SIGMAS
         lining = dilate(sulci[box], voxel_mm, _RIM_MM)[patch].mean() > 0.5
-        if enclosed > (1 / 3 if conspicuous else 2 / 3) and not lining:
+        in_white = enclosed > (1 / 3 if conspicuous else 2 / 3)
+        # One that fills a gyrus has cortex on every side, so only the template can place it.
+        in_white |= conspicuous and prior[box][patch].mean() > 0.5
+        if in_white and not lining:
             found[box] |= patch
     return found
 

@@ -70,12 +70,13 @@ def isolate_hemisphere(
     own[midline] = (map_points(points_to_mni, points[midline])[:, 0] < 0) == (hemi == "L")
     foreign |= midline & ~own | np.isin(ids, _NOT_CEREBRUM)
     allocortex = np.isin(ids, _ALLOCORTEX[hemi])
-    filled = np.isin(ids, _FILLED[hemi]) | (ids == 77) & own
+    nuclei = np.isin(ids, _FILLED[hemi]) | (ids == 77) & own
+    cores = nuclei
     if lesions is not None:
-        filled |= (sample(lesions, points, order=0) > 0) & own
+        cores = nuclei | (sample(lesions, points, order=0) > 0) & own
     # The partial volume that lines ventricles and nuclei would otherwise be left as tunnels.
-    lining = dilate(filled, voxel_mm, 2) & own & (ids < 1000)
-    filled = (closing(filled, voxel_mm, 2.5) | lining) & ~allocortex & ~foreign
+    lining = dilate(cores, voxel_mm, 2) & own & (ids < 1000)
+    filled = (closing(cores, voxel_mm, 2.5) | lining) & ~allocortex & ~foreign
 
     evidence = white_evidence(image, white_fraction)
     _favour_parahippocampal_sheet(image.like(evidence), allocortex, points_to_mni, hemi)
@@ -98,6 +99,9 @@ def isolate_hemisphere(
     evidence[surrounded & (owner == 0)] = _GENEROSITY
     specks = fill_holes((owner == _OWN) | surrounded) & (owner != _OWN) & ~surrounded
     evidence[specks], filled[specks] = 1, True
+    if lesions is not None:
+        # A lesion's margin guides the topology, but painted white it would thin the cortex.
+        filled &= cores | specks | dilate(nuclei, voxel_mm, 2.5) | ~dilate(ids >= 1000, voxel_mm, 2)
 
     inner = np.where((owner == _FOREIGN) | ~brain | vessels, np.minimum(values, GREY), values)
     beyond = erode(foreign, voxel_mm, 1.5) & ~dilate(owner == _OWN, voxel_mm, 3)

@@ -50,6 +50,18 @@ def test_flair_finds_lesions_in_every_zone_but_not_bright_cortex(ball):
     assert not detect_with_flair(flair_of(ball, 0), ball).any()
 
 
+def test_a_lesion_that_fills_a_gyrus_is_found_where_the_template_has_white_matter(ball):
+    truth, gyrus = spots(ball, DEEP), spots(ball, DEEP, radius_mm=7.0)
+    sick = grey_on_t1w(ball, gyrus)
+    sick = replace(sick, labels=np.where(gyrus, 1028, ball.labels))
+    flair = flair_of(sick, 0.8 * truth)
+    in_white, in_cortex = (
+        replace(sick, white_prior=np.where(gyrus, prior, ball.white_prior)) for prior in (0.7, 0.3)
+    )
+    assert agreement(detect_with_flair(flair, in_white), truth, 0.001)["dice"] > 0.9
+    assert not detect_with_flair(flair, in_cortex).any()
+
+
 def test_the_t1w_alone_finds_only_what_keeps_clear_of_the_cortex(ball):
     clear, touching = spots(ball, PERIVENTRICULAR, DEEP), spots(ball, JUXTACORTICAL)
     found = detect_in_t1w(grey_on_t1w(ball, clear | touching))

@@ -58,6 +58,18 @@ def test_a_hemisphere_is_filled_and_parted_from_its_neighbours():
     assert len(inside) == pytest.approx(25 * 30 * 20, rel=0.05)
 
 
+def test_a_lesion_around_a_sulcus_does_not_whiten_its_cortex():
+    labels = np.zeros((40, 40, 40), np.int32)
+    labels[5:35, 5:35, 5:35] = 2
+    labels[18:22, 5:35, 20:35] = 1028
+    image = Volume(np.select([labels == 2, labels > 0], [3, 2], 1).astype(np.float32), np.eye(4))
+    lesion = np.zeros(labels.shape, bool)
+    lesion[12:28, 12:28, 14:26] = True
+    ids, mask, lesions = (image.like(x) for x in (labels, labels > 0, lesion & (labels == 2)))
+    sick, healthy = (isolate_hemisphere(image, ids, mask, x, [], "L") for x in (lesions, None))
+    np.testing.assert_array_equal(sick.inner.data, healthy.inner.data)
+
+
 def test_the_sphere_has_no_fold_and_little_distortion(folded):
     sphere = map_to_sphere(folded.white)
     np.testing.assert_allclose(lengths(sphere.vertices), 100)
