@@ -25,6 +25,7 @@ _NOT_CEREBRUM = (7, 8, 15, 16, 46, 47, 85)
 _CHIASM = 85
 
 _OWN, _FOREIGN = 1, 2
+_CLOSING_MM = 2.5
 _NOISE_SIGMA_MM = 0.6
 _SHEET_SIGMA_MM = 0.9
 _SHEET_GAIN_MM2 = 2.2
@@ -76,7 +77,7 @@ def isolate_hemisphere(
         cores = nuclei | (sample(lesions, points, order=0) > 0) & own
     # The partial volume that lines ventricles and nuclei would otherwise be left as tunnels.
     lining = dilate(cores, voxel_mm, 2) & own & (ids < 1000)
-    filled = (closing(cores, voxel_mm, 2.5) | lining) & ~allocortex & ~foreign
+    filled = (closing(cores, voxel_mm, _CLOSING_MM) | lining) & ~allocortex & ~foreign
 
     evidence = white_evidence(image, white_fraction)
     _favour_parahippocampal_sheet(image.like(evidence), allocortex, points_to_mni, hemi)
@@ -94,14 +95,14 @@ def isolate_hemisphere(
     seeds[dilate(ids == _CHIASM, voxel_mm, 2) & ~filled] = _FOREIGN  # leads on to the optic nerves
     owner = grow_labels(seeds, bright)
     evidence[owner == _FOREIGN] = -1
+    if lesions is not None:
+        # A lesion's margin guides the topology, but painted white it would thin the cortex.
+        filled &= cores | dilate(nuclei, voxel_mm, _CLOSING_MM) | ~dilate(ids >= 1000, voxel_mm, 2)
     # Dark specks inside the white matter are perivascular spaces or lesions.
     surrounded = box(owner == _OWN, round(2 / voxel_mm.mean())) > _SURROUNDED
     evidence[surrounded & (owner == 0)] = _GENEROSITY
     specks = fill_holes((owner == _OWN) | surrounded) & (owner != _OWN) & ~surrounded
     evidence[specks], filled[specks] = 1, True
-    if lesions is not None:
-        # A lesion's margin guides the topology, but painted white it would thin the cortex.
-        filled &= cores | specks | dilate(nuclei, voxel_mm, 2.5) | ~dilate(ids >= 1000, voxel_mm, 2)
 
     inner = np.where((owner == _FOREIGN) | ~brain | vessels, np.minimum(values, GREY), values)
     beyond = erode(foreign, voxel_mm, 1.5) & ~dilate(owner == _OWN, voxel_mm, 3)
